@@ -1,0 +1,1 @@
+"""Device drivers, found through the `rtmeg.drivers` entry-point group."""

@@ -1,0 +1,1 @@
+"""Cleaning steps and the chain that runs them."""

@@ -1,0 +1,1 @@
+"""The TOML config: its sections, validation and files."""

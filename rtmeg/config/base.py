@@ -1,0 +1,77 @@
+"""Building blocks of the config, and the wording of its errors."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+
+from rtmeg.errors import InputError, suggestion
+from rtmeg.limits import MAX_WINDOW_SECONDS
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Section(BaseModel):
+    """A table of the config. Unknown keys and non-finite numbers are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+def _resolve(path: Path, info: ValidationInfo) -> Path:
+    folder = (info.context or {}).get("folder") or Path()
+    return (folder / path.expanduser()).absolute()
+
+
+# Relative paths start at the config file.
+ConfigPath = Annotated[Path, AfterValidator(_resolve)]
+Seconds = Annotated[float, Field(ge=0, le=MAX_WINDOW_SECONDS)]
+PositiveSeconds = Annotated[float, Field(gt=0, le=MAX_WINDOW_SECONDS)]
+Positive = Annotated[float, Field(gt=0)]
+Point = tuple[float, float, float]
+
+
+def validate(model: type[Model], content: Any, folder: Path | None, prefix: str = "") -> Model:
+    """`content` as a `model`, or an `InputError` that names each key at fault."""
+    try:
+        return model.model_validate(content, context={"folder": folder})
+    except ValidationError as error:
+        problems = [_explain(model, problem, prefix) for problem in error.errors()]
+        raise InputError(" ".join(dict.fromkeys(problems))) from None
+
+
+def _explain(model: type[BaseModel], problem: Any, prefix: str) -> str:
+    # Members of a union appear in the location as type names, which mean nothing in a file.
+    path = [p for p in problem["loc"] if not (isinstance(p, str) and p.endswith("]"))]
+    parts = [prefix, *(f"#{p + 1}" if isinstance(p, int) else p for p in path)]
+    where = ".".join(filter(None, parts))
+    if problem["type"] == "extra_forbidden":
+        return f'Unknown key "{where}". {suggestion(path[-1], _keys_at(model, path[:-1]))}'
+    if problem["type"] == "missing":
+        return f'"{where}" is missing.'
+    message = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    if problem["type"] == "union_tag_invalid":
+        context = problem["ctx"]
+        message = f"'{context['tag']}' is not one of {context['expected_tags']}"
+    elif problem["type"] == "union_tag_not_found":
+        message = f"the key {problem['ctx']['discriminator']} is missing"
+    elif not isinstance(problem["input"], dict):
+        message += f" (got {problem['input']!r:.60})"
+    return f"{where}: {message}." if where else f"{message}."
+
+
+def _keys_at(model: type[BaseModel], path: list[str | int]) -> list[str]:
+    """The keys allowed in the table at `path`."""
+    models = [model]
+    for part in path:
+        fields = [m.model_fields[part] for m in models if part in m.model_fields]
+        tagged = [m for m in models if any(f.default == part for f in m.model_fields.values())]
+        models = [m for f in fields for m in _models_in(f.annotation)] or tagged or models
+    return list(dict.fromkeys(key for m in models for key in m.model_fields))
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

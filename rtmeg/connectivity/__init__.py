@@ -1,0 +1,1 @@
+"""MVAR models and what derives from them."""

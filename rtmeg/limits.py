@@ -1,0 +1,31 @@
+"""Sizes beyond any real use. Input that claims more is refused before memory is spent on it."""
+
+from rtmeg.errors import InputError
+
+MAX_CHANNELS = 2048
+MAX_SFREQ = 100_000.0
+MAX_WINDOW_SECONDS = 600.0
+MAX_WINDOW_BYTES = 1 << 30
+MAX_MESSAGE_BYTES = 64 << 20
+MAX_LINE_BYTES = 1 << 20
+MAX_TABLE_BYTES = 16 << 20
+
+
+def check_stream(n_channels: int, sfreq: float, origin: str = "The stream") -> None:
+    """Refuse a channel count or sampling rate that no rig has."""
+    if not 0 < n_channels <= MAX_CHANNELS:
+        raise InputError(f"{origin} claims {n_channels} channels; rtmeg takes 1 to {MAX_CHANNELS}.")
+    if not 0 < sfreq <= MAX_SFREQ:
+        raise InputError(
+            f"{origin} claims a rate of {sfreq:g} Hz; rtmeg takes above 0 up to {MAX_SFREQ:g} Hz."
+        )
+
+
+def check_window(n_channels: int, n_samples: int, owner: str) -> None:
+    """Refuse a window whose samples would not fit in memory."""
+    size = 8 * n_channels * n_samples
+    if size > MAX_WINDOW_BYTES:
+        raise InputError(
+            f"The {owner} window would hold {size / 2**30:.1f} GiB; the limit is "
+            f"{MAX_WINDOW_BYTES / 2**30:g} GiB. Shorten the window."
+        )

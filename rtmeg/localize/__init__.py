@@ -1,0 +1,1 @@
+"""Where the signal comes from: noise models and inverse solutions."""

@@ -1,0 +1,1 @@
+"""From a config to processors, and running them without a clock."""

@@ -1,0 +1,1 @@
+"""The live pipeline: stage processes and their supervisor."""

@@ -1,0 +1,121 @@
+"""Conversion between a `SensorArray` and MNE-Python's `Info`."""
+
+import json
+from collections.abc import Iterable
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from rtmeg.sensors.array import FIELD_KINDS, Compensation, Projector, SensorArray
+from rtmeg.types import Json
+
+_UNITS = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
+_GRADE_SHIFT = 16  # a CTF coil type carries the gradient grade in its upper half
+_SHIELDING_NOTE = "Recorded with active shielding: clean with SSS before trusting the fields."
+
+
+def array_from_info(info: mne.Info) -> SensorArray:
+    """The array that an `Info` describes."""
+    channels, kinds = info["chs"], tuple(info.get_channel_types())
+    magnetic = [ch for ch, kind in zip(channels, kinds, strict=True) if kind in FIELD_KINDS]
+    shape = [p["r"] for p in info["dig"] or () if p["kind"] == FIFF.FIFFV_POINT_EXTRA]
+    loc = np.array([ch["loc"] for ch in channels], dtype=float).reshape(-1, 12)
+    # Some writers fill in an axis but leave every position at zero.
+    loc[~loc[:, :3].any(axis=1) & np.isin(kinds, FIELD_KINDS)] = np.nan
+    return SensorArray(
+        names=tuple(info["ch_names"]),
+        sfreq=float(info["sfreq"]),
+        kinds=kinds,
+        units=tuple(_UNITS.get(ch["unit"], "") for ch in channels),
+        coils=tuple(int(ch["coil_type"]) & 0xFFFF for ch in channels),
+        loc=loc,
+        dev_head=None if info["dev_head_t"] is None else np.array(info["dev_head_t"]["trans"]),
+        head_shape=np.array(shape, dtype=float) if shape else None,
+        bads=tuple(info["bads"]),
+        projectors=projectors_from_mne(info["projs"]),
+        compensations=tuple(_compensations(info)),
+        grade=max((int(ch["coil_type"]) >> _GRADE_SHIFT for ch in magnetic), default=0),
+        line_freq=info["line_freq"],
+        highpass=info["highpass"] or None,
+        lowpass=info["lowpass"],
+        notes=(_SHIELDING_NOTE,) if info.get("maxshield") else (),
+        mne_info=json.dumps(info.to_json_dict()),
+    )
+
+
+def projectors_from_mne(projs: Iterable[mne.Projection]) -> tuple[Projector, ...]:
+    return tuple(
+        Projector(list(p["data"]["col_names"]), p["data"]["data"].tolist(), bool(p["active"]))
+        for p in projs
+    )
+
+
+def info_from_array(array: SensorArray) -> mne.Info:
+    """An `Info` for samples in SI units, keeping all that the array's source said."""
+    fresh = mne.create_info(list(array.names), array.sfreq, list(array.kinds), verbose="error")
+    stored = mne.Info.from_json_dict(json.loads(array.mne_info)) if array.mne_info else fresh
+    if stored["ch_names"] != fresh["ch_names"]:
+        stored = fresh
+    content: Json = dict(stored)
+    units = {name: code for code, name in _UNITS.items()}
+    old_kinds = stored.get_channel_types()
+    for i, (ch, kind) in enumerate(zip(content["chs"], array.kinds, strict=True)):
+        if old_kinds[i] != kind:
+            ch.update(fresh["chs"][i])
+        ch.update(cal=1.0, range=1.0, unit_mul=FIFF.FIFF_UNITM_NONE, loc=array.loc[i].copy())
+        ch["unit"] = units.get(array.units[i], ch["unit"])
+        if kind in FIELD_KINDS and array.coils[i]:
+            grade = 0 if kind == "ref_meg" else array.grade
+            ch["coil_type"] = array.coils[i] | grade << _GRADE_SHIFT
+    for compensation in content["comps"]:
+        compensation["save_calibrated"] = True
+    if content.pop("maxshield", False) and _SHIELDING_NOTE in array.notes:
+        # MNE refuses to open a file with this mark, so the fact moves to the description.
+        content["description"] = f"{content['description'] or ''} {_SHIELDING_NOTE}".strip()
+    content.update(
+        sfreq=array.sfreq,
+        bads=list(array.bads),
+        projs=_mne_projectors(array, content["projs"]),
+        dev_head_t=None
+        if array.dev_head is None
+        else mne.transforms.Transform("meg", "head", array.dev_head),
+        line_freq=array.line_freq,
+        highpass=array.highpass or 0.0,
+        lowpass=array.lowpass or array.sfreq / 2,
+    )
+    return mne.Info(content)
+
+
+def _mne_projectors(array: SensorArray, stored: list[mne.Projection]) -> list[mne.Projection]:
+    """The array's projectors, under their original descriptions where they have one."""
+    originals = {str(p["data"]["data"].tolist()): p for p in stored}
+    return [
+        originals.get(str(p.vectors))
+        or mne.Projection(
+            data={
+                "nrow": len(p.vectors),
+                "ncol": len(p.names),
+                "row_names": None,
+                "col_names": list(p.names),
+                "data": np.array(p.vectors),
+            },
+            desc=f"projector {number}",
+            active=p.active,
+        )
+        for number, p in enumerate(array.projectors, 1)
+    ]
+
+
+def _compensations(info: mne.Info) -> Iterable[Compensation]:
+    names = set(info["ch_names"])
+    for entry in info["comps"]:
+        table = entry["data"]
+        if entry["kind"] in (1, 2, 3) and names.issuperset(table["col_names"]):
+            rows = [i for i, name in enumerate(table["row_names"]) if name in names]
+            yield Compensation(
+                int(entry["kind"]),
+                [table["row_names"][i] for i in rows],
+                list(table["col_names"]),
+                np.asarray(table["data"], dtype=float)[rows].tolist(),
+            )

@@ -1,0 +1,1 @@
+"""Files: readers, the appendable FIF, result tables and run folders."""

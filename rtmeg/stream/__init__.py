@@ -1,0 +1,1 @@
+"""What flows between processors: blocks, events, results and windows."""

@@ -1,0 +1,146 @@
+"""What every analysis shares: its interface, and windows scheduled by the sample index."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+
+import numpy as np
+
+from rtmeg.errors import InputError
+from rtmeg.limits import check_window
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator, selector
+from rtmeg.stream.block import Block, Flag, Result
+from rtmeg.types import Indices, Matrix
+
+
+def as_samples(data: Matrix, array: SensorArray) -> Matrix:
+    """`data` as float64, checked against the array it should come from."""
+    data = np.asarray(data, dtype=float)
+    if data.ndim != 2 or len(data) != len(array):
+        raise InputError(f"Expected samples shaped ({len(array)} channels, n), got {data.shape}.")
+    return data
+
+
+class Analysis(ABC):
+    """Turns cleaned blocks into results. Call it on consecutive arrays, or `process` blocks."""
+
+    # How many samples before a result must be seen again to reproduce it after a restart.
+    memory = 0
+
+    def __init__(self, array: SensorArray) -> None:
+        self.array = array
+        self.position: int | None = None
+        self.skipped = 0
+        # What cannot be relearnt from recent samples, such as a baseline. Assign a new dict
+        # whenever it changes: the runtime keeps the latest and hands it to `restore`.
+        self.checkpoint: dict[str, Matrix] = {}
+
+    def __call__(self, data: Matrix) -> list[Result]:
+        """Results for the next samples, (channels, n)."""
+        return self.process(Block(self.position or 0, as_samples(data, self.array)))
+
+    @abstractmethod
+    def process(self, block: Block, skip_before: int = 0) -> list[Result]:
+        """Take in a block and advance `position`.
+
+        Results due before `skip_before` may be left out, and are then counted in `skipped`.
+        """
+
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        """Carry on from an earlier instance's `checkpoint`."""
+        self.checkpoint = checkpoint
+
+    def finish(self) -> list[Result]:
+        """Results that are due when the stream ends."""
+        return []
+
+    def describe(self) -> str:
+        """One line on what this analysis will do."""
+        return type(self).__name__
+
+
+class WindowedAnalysis(Analysis):
+    """An analysis of the last `window` samples, every `hop` samples.
+
+    Windows end at `window - 1 + k * hop`, however the stream is cut into blocks. One that
+    touches a gap holds only the samples after it, and is flagged.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        window: int,
+        hop: int,
+        picks: Indices,
+        operator: Operator | None = None,
+    ) -> None:
+        super().__init__(array)
+        check_window(len(picks), window, type(self).__name__)
+        self.window, self.hop, self.picks = window, hop, picks
+        self.memory = window
+        self.operator = operator or Operator.as_recorded(array)
+        self._rows = selector(picks)
+        self._buffer = np.zeros((len(picks), 2 * window + 64))
+        self._filled = 0
+        self._flagged: deque[tuple[int, int]] = deque()  # (stop, flags) of recent pieces
+
+    @abstractmethod
+    def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
+        """Results for one window, (picks, n): a view that is valid only during the call."""
+
+    def observe(self, block: Block) -> list[Result]:
+        """See every sample once, in order, before the window that ends with it."""
+        return []
+
+    def restart(self) -> None:  # noqa: B027
+        """Forget what was cached about earlier samples: the stream is discontinuous here."""
+
+    @property
+    def active(self) -> bool:
+        """Whether windows are to be analysed yet."""
+        return True
+
+    def process(self, block: Block, skip_before: int = 0) -> list[Result]:
+        results: list[Result] = []
+        start = block.start
+        while start < block.stop:
+            end = self.window - 1 + max(0, -((self.window - 1 - start) // self.hop)) * self.hop
+            cuts = (e.sample for e in block.events if e.sample > start)
+            piece = block.cut(start, min((end + 1, *cuts)))
+            self._append(piece)
+            results += self.observe(piece)
+            start = piece.stop
+            if start == end + 1 and self.active:
+                if end < skip_before:
+                    self.skipped += 1
+                else:
+                    results += self._analyse_newest(end)
+        return results
+
+    def _append(self, piece: Block) -> None:
+        if piece.breaks_from(self.position):
+            self._filled = 0
+            self.restart()
+        self.position = piece.stop
+        self.operator = piece.operator or self.operator
+        if piece.flags:
+            if self._flagged and self._flagged[-1][1] == piece.flags:
+                self._flagged.pop()
+            self._flagged.append((piece.stop, piece.flags))
+        while self._flagged and self._flagged[0][0] <= piece.stop - self.window:
+            self._flagged.popleft()
+        data = piece.data[self._rows, -self.window :]
+        n = data.shape[1]
+        if self._filled + n > self._buffer.shape[1]:
+            kept = self.window - n
+            self._buffer[:, :kept] = self._buffer[:, self._filled - kept : self._filled]
+            self._filled = kept
+        self._buffer[:, self._filled : self._filled + n] = data
+        self._filled += n
+
+    def _analyse_newest(self, sample: int) -> list[Result]:
+        flags = int(Flag.GAP) if self._filled < self.window else 0
+        for _, earlier in self._flagged:
+            flags |= earlier
+        window = self._buffer[:, max(0, self._filled - self.window) : self._filled]
+        return self.analyse(window, sample, flags)

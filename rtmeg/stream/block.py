@@ -1,0 +1,91 @@
+"""Blocks of samples, events and results, all placed by the sample index."""
+
+from dataclasses import dataclass, field
+from enum import IntFlag
+from typing import NamedTuple
+
+from rtmeg.sensors.operator import Operator
+from rtmeg.types import Json, Matrix
+
+
+class Flag(IntFlag):
+    """Reasons to distrust a block or a result. Tables hold their sum; 0 is clean."""
+
+    GAP = 1  # samples are missing from the window, or it spans a seam
+    WARMUP = 2  # a stage or an adaptive step has not yet seen enough data
+    ARTEFACT = 4  # samples were not finite or are implausible, or a chosen channel is bad
+    FAILED = 8  # there is no solution; the values are NaN
+    STALE = 16  # the result came too late to act on
+
+
+class Event(NamedTuple):
+    """Something that happened at a sample. `length` is in samples; `source` says who or where."""
+
+    sample: int
+    kind: str
+    value: str = ""
+    length: int = 0
+    source: str = ""
+
+
+# What an operator can do live. These travel with the samples, so a replay repeats them.
+COMMAND_KINDS = ("marker", "bad", "good", "baseline")
+OPERATOR = "operator"
+
+
+@dataclass(slots=True)
+class Block:
+    """Consecutive samples, (channels, n), from index `start` on. Treat it as read-only.
+
+    A gap shows as a jump in the index, and its event rides on the block after it. A `seam`
+    event marks a discontinuity at which no samples are missing. `arrived` is when the samples
+    reached rtmeg, in Unix seconds.
+    """
+
+    start: int
+    data: Matrix
+    events: tuple[Event, ...] = ()
+    flags: int = 0
+    operator: Operator | None = None
+    arrived: float = 0.0
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.data.shape[1]
+
+    def cut(self, start: int, stop: int) -> "Block":
+        """The part between two indices, with its events. The samples are shared, not copied."""
+        start, stop = max(start, self.start), min(stop, self.stop)
+        if start == self.start and stop == self.stop:
+            return self
+        events = tuple(e for e in self.events if start <= max(e.sample, self.start) < stop)
+        data = self.data[:, start - self.start : max(start, stop) - self.start]
+        return Block(start, data, events, self.flags, self.operator, self.arrived)
+
+    def breaks_from(self, expected: int | None) -> bool:
+        """Whether this block does not simply continue a stream that stopped at `expected`."""
+        if expected is None:
+            return False
+        return self.start != expected or any(
+            event.kind == "seam" and event.sample == self.start for event in self.events
+        )
+
+
+@dataclass(slots=True)
+class Result:
+    """One outcome of an analysis, for the window whose last sample is `sample`.
+
+    `values` become the message's header and a row of the topic's table; if they hold a list
+    under "rows", each item is a row. `data` is published but not tabulated.
+    """
+
+    topic: str
+    sample: int
+    values: Json = field(default_factory=dict)
+    flags: int = 0
+    data: Matrix | None = None
+
+    @classmethod
+    def of_event(cls, event: Event) -> "Result":
+        values = event._asdict()
+        return cls("event", values.pop("sample"), values)

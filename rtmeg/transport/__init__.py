@@ -1,0 +1,1 @@
+"""Messages over ZeroMQ: the wire format, sockets and clients."""

@@ -1,0 +1,140 @@
+"""Reading from and steering a running pipeline, given its one address."""
+
+import math
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+import zmq
+
+from rtmeg.errors import InputError
+from rtmeg.transport.keys import load_keys
+from rtmeg.transport.registry import find_address
+from rtmeg.transport.sockets import Sockets, send, split_address, waiting
+from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
+from rtmeg.types import Json
+
+_DESCRIPTIVE = ("info", "status")
+_PATIENCE = 5.0
+
+
+class Subscription:
+    """Messages of some topics. Iterating yields them until the run ends."""
+
+    def __init__(
+        self,
+        *topics: str,
+        address: str | None = None,
+        keys: str | Path | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        self.address = address or find_address()
+        self.timeout = timeout
+        self.dropped = 0
+        host, port = split_address(self.address)
+        self._sockets = Sockets(load_keys(Path(keys)) if keys else None)
+        self._socket = self._sockets.open(zmq.SUB)
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
+        for topic in (*topics, "end") if topics else ("",):
+            self._socket.subscribe(topic)
+        self._sockets.connect(self._socket, host, port)
+
+    def receive(self, timeout: float | None = None) -> Message | None:
+        """The next message, or None after `timeout` seconds. The last one's topic is "end"."""
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while True:
+            left = (
+                None if deadline is None else math.ceil(1e3 * max(0, deadline - time.monotonic()))
+            )
+            frames = waiting(self._socket) if self._poller.poll(left) else None
+            if frames is None:
+                return None
+            try:
+                message = decode(frames)
+            except MalformedMessage:
+                self.dropped += 1
+                continue
+            if message.topic not in _DESCRIPTIVE and None in message.header.values():
+                message.header = {
+                    k: math.nan if v is None else v for k, v in message.header.items()
+                }
+            return message
+
+    def __iter__(self) -> Iterator[Message]:
+        with self:
+            while message := self.receive(self.timeout):
+                if message.topic == "end":
+                    return
+                yield message
+        raise TimeoutError(f"Nothing came from {self.address} in {self.timeout:g} s.")
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def subscribe(
+    *topics: str,
+    address: str | None = None,
+    keys: str | Path | None = None,
+    timeout: float | None = None,
+) -> Subscription:
+    """Subscribe to topics such as "dipole", or to all. With no address, to the run on this machine.
+
+    Iteration raises `TimeoutError` if nothing comes for `timeout` seconds.
+    """
+    return Subscription(*topics, address=address, keys=keys, timeout=timeout)
+
+
+def control_port(address: str, keys: str | Path | None, timeout: float = _PATIENCE) -> int:
+    """The port on which the pipeline at `address` takes commands."""
+    with Subscription("status", address=address, keys=keys) as subscription:
+        message = subscription.receive(timeout)
+    if message is None or message.topic != "status":
+        raise InputError(
+            f"No pipeline answers at {address}. Check the address and, if it uses keys, "
+            "that yours is given and is listed under [network] clients."
+        )
+    return int(message["control_port"])
+
+
+def command(
+    name: str,
+    value: str | float = "",
+    *,
+    address: str | None = None,
+    keys: str | Path | None = None,
+    timeout: float = _PATIENCE,
+) -> None:
+    """Ask a running pipeline for a live change; docs/wire-format.md lists them.
+
+    Returns once the change is accepted, and raises `InputError` if it is refused.
+    """
+    reply = request("command", {"name": name, "value": value}, address, keys, timeout)
+    if reply.get("error"):
+        raise InputError(reply["error"])
+
+
+def request(
+    topic: str, header: Json, address: str | None, keys: str | Path | None, timeout: float
+) -> Json:
+    """One exchange on the control channel."""
+    address = address or find_address()
+    port = control_port(address, keys, timeout)
+    sockets = Sockets(load_keys(Path(keys)) if keys else None)
+    try:
+        socket = sockets.open(zmq.DEALER)
+        sockets.connect(socket, split_address(address)[0], port)
+        send(socket, encode(topic, header))
+        if not socket.poll(round(1e3 * timeout)):
+            raise InputError(f"The pipeline at {address} did not answer in {timeout:g} s.")
+        return decode(socket.recv_multipart()).header
+    finally:
+        sockets.close()

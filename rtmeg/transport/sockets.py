@@ -1,0 +1,132 @@
+"""ZeroMQ sockets as rtmeg opens them: loopback unless keyed, bounded, never lingering."""
+
+import ipaddress
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import zmq
+
+from rtmeg.errors import InputError
+from rtmeg.limits import MAX_MESSAGE_BYTES
+
+LOOPBACK = "127.0.0.1"
+_MORE = int(zmq.SNDMORE)
+
+
+@dataclass(frozen=True)
+class Keys:
+    """This side's CURVE key pair, and the public key of the pipeline's host (Z85 text)."""
+
+    public: str
+    secret: str = field(repr=False)
+    server: str
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """Host and port of `tcp://host:port`, `host:port` or a bare port on loopback."""
+    host, _, port = address.strip().removeprefix("tcp://").rpartition(":")
+    if not (port.isdecimal() and 0 < int(port) < 65536) or "/" in host:
+        raise InputError(f'"{address}" is not an address. Give one such as tcp://127.0.0.1:5555.')
+    return host or LOOPBACK, int(port)
+
+
+def send(socket: zmq.Socket, frames: Sequence[bytes]) -> None:
+    """`send_multipart` without its per-frame checks, which cost more than a small send."""
+    for frame in frames[:-1]:
+        zmq.backend.Socket.send(socket, frame, _MORE)
+    zmq.backend.Socket.send(socket, frames[-1])
+
+
+def waiting(socket: zmq.Socket) -> list[bytes] | None:
+    """The next message's frames if one is waiting."""
+    if not socket.get(zmq.EVENTS) & 1:  # type: ignore[operator]
+        return None
+    frames = [socket.recv()]
+    while socket.get(zmq.RCVMORE):
+        frames.append(socket.recv())
+    return frames
+
+
+class Sockets:
+    """Opens one process's sockets. With `keys`, all are encrypted and binds admit only `admit`ted keys."""
+
+    def __init__(self, keys: Keys | None = None) -> None:
+        self.keys = keys
+        self.context = zmq.Context()
+        self._admitted: set[bytes] = set()
+        self._guard: zmq.auth.thread.ThreadAuthenticator | None = None
+
+    def open(self, kind: int, queue: int = 1000) -> zmq.Socket:
+        """A socket that queues at most `queue` messages per peer; 0 is unbounded."""
+        socket = self.context.socket(kind)
+        socket.linger = 0
+        socket.sndhwm = socket.rcvhwm = queue
+        # Above the format's own limit, so that a merely oversized message can be counted.
+        socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
+        socket.reconnect_ivl = 20
+        socket.reconnect_ivl_max = 250
+        socket.connect_timeout = 2000
+        # A cut link leaves TCP backing off for minutes; these make it reconnect instead.
+        socket.tcp_keepalive = socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = 1
+        socket.tcp_keepalive_cnt = 5
+        return socket
+
+    def bind(self, socket: zmq.Socket, host: str = LOOPBACK, port: int = 0) -> int:
+        """Bind, on a free port if `port` is 0, and return the port."""
+        if self.keys:
+            self._start_guard()
+            socket.curve_secretkey = self.keys.secret.encode()
+            socket.curve_publickey = self.keys.public.encode()
+            socket.curve_server = True
+        elif not is_loopback(host):
+            raise InputError(
+                f"Listening on {host} would show the recording to the network. "
+                'Make keys with "rtmeg keys DIR" and set [network] keys.'
+            )
+        try:
+            socket.bind(f"tcp://{LOOPBACK if host == 'localhost' else host}:{port or '*'}")
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"Cannot listen on {host}:{port}: {error.strerror}. "
+                "Change [network] address or port."
+            ) from None
+        return split_address(socket.getsockopt_string(zmq.LAST_ENDPOINT))[1]
+
+    def connect(self, socket: zmq.Socket, host: str, port: int, server: str | None = None) -> None:
+        """Connect to the pipeline's host, or to the peer whose public key is `server`."""
+        if self.keys:
+            socket.curve_secretkey = self.keys.secret.encode()
+            socket.curve_publickey = self.keys.public.encode()
+            socket.curve_serverkey = (server or self.keys.server).encode()
+        try:
+            socket.connect(f"tcp://{host}:{port}")
+        except zmq.ZMQError as error:
+            raise InputError(f"Cannot connect to {host}:{port}: {error.strerror}.") from None
+
+    def admit(self, public_keys: Iterable[str]) -> None:
+        self._admitted = {key.encode() for key in public_keys}
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """Whether a client's key is admitted. The name is the one pyzmq's authenticator calls."""
+        return key in self._admitted
+
+    def close(self) -> None:
+        """Close every socket. Threads that use them must have ended."""
+        if self._guard:
+            self._guard.stop()
+        self.context.destroy(linger=0)
+
+    def _start_guard(self) -> None:
+        if self._guard is None:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            self._guard = ThreadAuthenticator(self.context)
+            self._guard.start()
+            self._guard.configure_curve_callback("*", self)
