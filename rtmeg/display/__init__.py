@@ -1,0 +1,1 @@
+"""The live window. Only `app`, `window`, `theme` and `panels` import Qt."""

@@ -1,0 +1,139 @@
+"""What the window knows of a run, built from its messages. Free of Qt."""
+
+import numpy as np
+
+from rtmeg.display.history import ResultHistory, SampleHistory
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.head import Head
+from rtmeg.stream.block import Event, Flag
+from rtmeg.transport.wire import Message
+from rtmeg.types import Indices, Json
+
+TOPICS = ("raw", "clean", "dipole", "synchrony", "spectra", "event", "status", "info")
+TRAIL_SECONDS = 4.0
+COURSE_SECONDS = 60.0
+_SAMPLE_SECONDS = 10.5
+_SAMPLE_BYTES = 64 << 20
+_MOST_EVENTS = 500
+_SILENCE = 2.0
+_KINDS_FIRST = ("mag", "grad", "eeg", "ref_meg")
+_DIPOLE_FIELDS = ("x", "y", "z", "qx", "qy", "qz", "gof", "volume")
+_FLAG_WORDS = {
+    Flag.GAP: "gap",
+    Flag.WARMUP: "warming up",
+    Flag.ARTEFACT: "artefact",
+    Flag.FAILED: "failed",
+    Flag.STALE: "stale",
+}
+
+
+def flag_words(flags: int) -> str:
+    return ", ".join(word for flag, word in _FLAG_WORDS.items() if flags & flag)
+
+
+class Part:
+    """A stretch of a run with one set of channels and one rate, and its recent data."""
+
+    def __init__(self, info: Json) -> None:
+        self.info = info
+        self.array = array = SensorArray.from_json(info["array"])
+        head = info["head"]
+        self.head = Head(np.array(head["origin"], float), float(head["radius"])) if head else None
+        self.config: Json = info["config"] or {}
+        self.chain: list[str] = list(info["chain"])
+        self.bads = frozenset(array.bads)
+        capacity = min(array.samples(_SAMPLE_SECONDS), _SAMPLE_BYTES // (8 * len(array)))
+        self.raw = SampleHistory(len(array), capacity)
+        self.clean = SampleHistory(len(array), capacity)
+        self.clean_flags = 0
+        self.dipoles = ResultHistory(_DIPOLE_FIELDS, array.samples(TRAIL_SECONDS), 100)
+        self.synchrony = ResultHistory(("s", "s_norm"), array.samples(COURSE_SECONDS), 1200)
+        self.spectra: Message | None = None
+        self.events: dict[Event, None] = {}  # in order of arrival, each once
+        present = dict.fromkeys(zip(array.kinds, array.units, strict=True))
+        order = {kind: rank for rank, kind in enumerate(_KINDS_FIRST)}
+        # Channels that can share a scale, as (kind, unit), and the group the operator looks at.
+        self.groups = sorted(present, key=lambda group: order.get(group[0], len(order)))
+        self.group = self.groups[0]
+
+    @property
+    def now(self) -> int:
+        """The index after the newest sample received."""
+        return max(self.raw.stop, self.clean.stop)
+
+    def configured(self, stage: str) -> bool:
+        return self.config.get(stage) is not None
+
+    def group_picks(self, good: bool = False) -> Indices:
+        kind, unit = self.group
+        picks = self.array.picks(kind, bads=self.bads if good else ())
+        return picks[np.array([self.array.units[i] == unit for i in picks], dtype=bool)]
+
+    def take(self, message: Message) -> None:
+        header = message.header
+        if message.topic in ("raw", "clean") and message.data is not None:
+            history = self.raw if message.topic == "raw" else self.clean
+            history.write(int(header["start"]), message.data)
+            for event in header.get("events", ()):
+                self._note(*event)
+            if message.topic == "clean":
+                self.bads = frozenset(header.get("bads", self.bads))
+                self.clean_flags = int(header.get("flags", 0))
+        elif message.topic == "dipole":
+            self.dipoles.add(header)
+        elif message.topic == "synchrony":
+            self.synchrony.add(header)
+        elif message.topic == "spectra":
+            if np.shape(message.data) != (len(header["names"]), len(header["freqs"])):
+                raise ValueError("spectra that do not match their names and frequencies")
+            self.spectra = message
+        elif message.topic == "event":
+            self._note(*(header[name] for name in Event._fields))
+
+    def _note(self, sample: int, kind: str, value: str, length: int, source: str) -> None:
+        self.events[Event(int(sample), str(kind), str(value), int(length), str(source))] = None
+        if len(self.events) > _MOST_EVENTS:
+            del self.events[next(iter(self.events))]
+
+
+class RunState:
+    """The run at one address. Times are seconds on the caller's monotonic clock."""
+
+    def __init__(self, address: str, now: float = 0.0) -> None:
+        self.address = address
+        self.part: Part | None = None
+        self.status: Json = {}
+        self.ended = False
+        self.unusable = 0
+        self.heard = self.clock = now
+
+    def take(self, message: Message) -> None:
+        """Apply one message. One that does not fit the run is counted in `unusable`."""
+        self.heard = self.clock
+        try:
+            if message.topic == "info":
+                self._describe(message.header)
+            elif message.topic == "status":
+                self.status = message.header
+            elif message.topic == "end":
+                self.ended = True
+            elif self.part:
+                self.part.take(message)
+        except (KeyError, TypeError, ValueError):
+            self.unusable += 1
+
+    @property
+    def silence(self) -> float:
+        """Seconds since the last message if that is too long for a live run, else 0."""
+        quiet = self.clock - self.heard
+        return quiet if quiet > _SILENCE and not self.ended else 0.0
+
+    def stage_failed(self, stage: str) -> bool:
+        return (self.status.get("stages") or {}).get(stage, {}).get("state") == "failed"
+
+    def _describe(self, info: Json) -> None:
+        # `info` comes again whenever anyone subscribes; after `end`, it is a new run's.
+        if self.ended or self.part is None or info["part"] != self.part.info["part"]:
+            self.part = Part(info)
+            self.status = {} if self.ended else self.status
+            self.ended = False

@@ -1,0 +1,72 @@
+"""The run's condition in words, for the status line. Free of Qt."""
+
+from typing import Literal, NamedTuple
+
+from rtmeg.display.state import RunState
+from rtmeg.display.units import MISSING, clock, quantity
+
+Level = Literal["good", "plain", "warning"]
+
+
+class Reading(NamedTuple):
+    text: str
+    level: Level = "plain"
+
+
+def condition(state: RunState) -> Reading:
+    """One word for the run as a whole."""
+    if state.ended:
+        return Reading("Ended")
+    if state.silence:
+        return Reading("Silent", "warning")
+    phase = state.status.get("state")
+    if phase == "running":
+        return Reading("Replay" if state.status.get("replay") else "Live", "good")
+    return Reading(str(phase or "waiting").capitalize())
+
+
+def readings(state: RunState) -> dict[str, Reading]:
+    """The figures of the status line, by caption."""
+    status, part = state.status, state.part
+    stages = status.get("stages") or {}
+    latencies = {k: v["latency"] for k, v in stages.items() if v.get("latency") is not None}
+    latency = latencies.get("dipole", max(latencies.values(), default=None))
+    rate, gaps, shielding = status.get("rate"), status.get("gaps"), status.get("shielding")
+    gap_text = MISSING if gaps is None else str(gaps)
+    if gaps and part:
+        gap_text += f" ({quantity(status.get('lost', 0) / part.array.sfreq, 's')})"
+    recording = status.get("recording")
+    saving = Reading("off" if status else MISSING)
+    if recording:
+        saving = Reading("ended") if state.ended else Reading("on", "good")
+    return {
+        "time": Reading(clock(part.now / part.array.sfreq) if part else MISSING),
+        "rate": Reading(MISSING if rate is None else f"{rate:.0f} Hz"),
+        "latency": Reading(MISSING if latency is None else f"{1e3 * latency:.1f} ms"),
+        "gaps": Reading(gap_text, "warning" if gaps else "plain"),
+        "shielding": Reading(MISSING if shielding is None else f"{shielding:z.1f} dB"),
+        "recording": saving,
+    }
+
+
+def alarms(state: RunState) -> list[str]:
+    """What needs the operator now."""
+    found = [str(alarm) for alarm in state.status.get("alarms") or ()]
+    if state.silence and (state.part or state.status):
+        found.insert(
+            0,
+            f"Nothing has come from {state.address} for {state.silence:.0f} s. "
+            "What is shown is old. Check the pipeline and the network.",
+        )
+    return found
+
+
+def notice(state: RunState) -> str:
+    """What the operator should know but need not act on."""
+    if state.ended:
+        return (
+            "The run has ended. These are its last seconds." if state.part else "The run has ended."
+        )
+    if state.silence and not (state.part or state.status):
+        return f"No pipeline answers at {state.address} yet. Check the address and any keys."
+    return ""

@@ -1,0 +1,46 @@
+"""Numbers as the window writes them."""
+
+from math import floor, isfinite, log10
+
+MISSING = "–"
+_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnµm", "", *"kMGT"], strict=True))
+# Unit on the wire: the factor to, and the name of, the unit in which noise is quoted.
+_CUSTOMARY = {"T": (1e15, "fT"), "T/m": (1e13, "fT/cm"), "V": (1e6, "µV")}
+
+
+def quantity(value: float | None, unit: str) -> str:
+    """Three digits and an SI prefix, as in "250 fT". Gradients are per centimetre."""
+    if value is None or not isfinite(value):
+        return MISSING
+    if unit == "T/m":
+        value, unit = value / 100, "T/cm"
+    value = float(f"{value:.3g}")
+    power = 3 * floor(log10(abs(value)) / 3 + 1e-9) if value else 0
+    if not unit or power not in _PREFIXES:
+        return f"{value:.3g} {unit}".rstrip()
+    return f"{value / 10.0**power:.3g} {_PREFIXES[power]}{unit}"
+
+
+def density_unit(unit: str) -> tuple[float, str]:
+    """The factor from an amplitude density in `unit`/√Hz to its customary unit, and that unit."""
+    factor, name = _CUSTOMARY.get(unit, (1.0, unit or "1"))
+    return factor, f"{name}/√Hz"
+
+
+def clock(seconds: float) -> str:
+    minutes, second = divmod(int(seconds), 60)
+    hours, minute = divmod(minutes, 60)
+    return f"{hours}:{minute:02}:{second:02}" if hours else f"{minute}:{second:02}"
+
+
+def round_up(value: float) -> float:
+    """The next of 1, 2, 5, 10, 20 ... at or above a positive value."""
+    decade = 10.0 ** floor(log10(value))
+    return next(k * decade for k in (1, 2, 5, 10) if k * decade >= value * (1 - 1e-9))
+
+
+def steady_scale(scale: float | None, size: float) -> float | None:
+    """A round scale for `size`. The present one is kept while it serves, so it seldom jumps."""
+    if not (isfinite(size) and 1e-30 < size < 1e30):
+        return scale
+    return scale if scale and 0.3 * scale <= size <= 1.25 * scale else round_up(size)
