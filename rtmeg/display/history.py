@@ -36,14 +36,11 @@ class SampleHistory:
         out[np.isinf(out)] = np.nan
         return out
 
-    def envelope(self, picks: Indices, stop: int, step: int, bins: int) -> tuple[Matrix, Matrix]:
-        """Least and greatest value in each of `bins` runs of `step` samples that end at `stop`.
-
-        No spike is lost, and a run with a missing sample is NaN.
-        """
-        samples = self.read(picks, stop - step * bins, stop)
-        edges = np.arange(bins) * step
-        return np.minimum.reduceat(samples, edges, 1), np.maximum.reduceat(samples, edges, 1)
+    def envelope(self, picks: Indices, edges: Indices) -> tuple[Matrix, Matrix]:
+        """Least and greatest value between consecutive indices; NaN if a sample is missing."""
+        samples = self.read(picks, edges[0], max(edges[-1], edges[-2] + 1))
+        starts = edges[:-1] - edges[0]
+        return np.minimum.reduceat(samples, starts, 1), np.maximum.reduceat(samples, starts, 1)
 
     def _pieces(self, start: int, stop: int) -> list[tuple[int, slice]]:
         """A range of indices as (first index, slice of the ring)."""

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from rtmeg.display.history import SampleHistory, finite_mean
+from rtmeg.display.history import SampleHistory
 from rtmeg.types import Indices, Matrix, Vector
 
 _SEGMENTS = 8
-_MOST_SAMPLES = 400_000  # in one segment of all channels, so that an update fits in a frame
+_MOST_SAMPLES = 130_000  # in one segment of all channels, so that an update fits in a frame
 
 
 class RunningSpectrum:
@@ -21,7 +21,7 @@ class RunningSpectrum:
     def __init__(self, history: SampleHistory, picks: Indices, sfreq: float) -> None:
         self._history = history
         self._n = n = max(4, min(round(sfreq), history.capacity // 2))
-        most = max(1, _MOST_SAMPLES // n)
+        most = max(8, _MOST_SAMPLES // n)
         spread = np.linspace(0, len(picks) - 1, min(most, len(picks))).round().astype(int)
         self.picks = picks[spread]
         self.freqs = np.fft.rfftfreq(n, 1 / sfreq)[1 : (n + 1) // 2]
@@ -29,7 +29,7 @@ class RunningSpectrum:
         self._taper = window * np.sqrt(2 / (sfreq * (window @ window)))
         ramp = np.arange(n) - (n - 1) / 2
         self._ramp = ramp / np.linalg.norm(ramp)
-        self._powers: deque[Matrix] = deque(maxlen=_SEGMENTS)
+        self._powers: deque[tuple[Matrix, Vector]] = deque(maxlen=_SEGMENTS)
         self._done = history.stop - _SEGMENTS * (n // 2)
 
     def update(self) -> bool:
@@ -43,14 +43,19 @@ class RunningSpectrum:
             segment -= segment.mean(axis=1, keepdims=True)
             segment -= np.outer(segment @ self._ramp, self._ramp)
             lines = np.fft.rfft(segment * self._taper)[:, 1 : len(self.freqs) + 1]
-            self._powers.append(lines.real**2 + lines.imag**2)
+            power = lines.real**2 + lines.imag**2
+            whole = np.isfinite(power[:, 0])
+            power[~whole] = 0
+            self._powers.append((power, whole))
         return due > 0
 
     def densities(self) -> Matrix:
         """Amplitude density in unit/√Hz, (picks, freqs); NaN for a channel with no segment."""
-        if not self._powers:
-            return np.full((len(self.picks), len(self.freqs)), np.nan)
-        return np.sqrt(finite_mean(np.array(self._powers), axis=0))
+        total, count = np.zeros((len(self.picks), len(self.freqs))), np.zeros(len(self.picks))
+        for power, whole in self._powers:
+            total += power
+            count += whole
+        return np.sqrt(total / np.where(count, count, np.nan)[:, None])
 
     def median(self) -> tuple[Vector, int]:
         """The median density over channels that are neither missing nor flat, and their count."""

@@ -40,7 +40,9 @@ class Part:
         head = info["head"]
         self.head = Head(np.array(head["origin"], float), float(head["radius"])) if head else None
         self.config: Json = info["config"] or {}
-        self.chain: list[str] = list(info["chain"])
+        # A stage that is slow to start has not described itself yet.
+        steps = [step["step"] for step in self.config.get("clean") or ()]
+        self.chain: list[str] = list(info["chain"] or steps)
         self.bads = frozenset(array.bads)
         capacity = min(array.samples(_SAMPLE_SECONDS), _SAMPLE_BYTES // (8 * len(array)))
         self.raw = SampleHistory(len(array), capacity)
@@ -84,7 +86,8 @@ class Part:
         elif message.topic == "synchrony":
             self.synchrony.add(header)
         elif message.topic == "spectra":
-            if np.shape(message.data) != (len(header["names"]), len(header["freqs"])):
+            shape = len(header["names"]), len(header["freqs"])
+            if message.data is None or message.data.shape != shape:
                 raise ValueError("spectra that do not match their names and frequencies")
             self.spectra = message
         elif message.topic == "event":
@@ -133,7 +136,7 @@ class RunState:
 
     def _describe(self, info: Json) -> None:
         # `info` comes again whenever anyone subscribes; after `end`, it is a new run's.
-        if self.ended or self.part is None or info["part"] != self.part.info["part"]:
+        if self.ended or self.part is None or info != self.part.info:
             self.part = Part(info)
             self.status = {} if self.ended else self.status
             self.ended = False

@@ -7,7 +7,7 @@ import numpy as np
 from rtmeg.sensors.array import SensorArray
 from rtmeg.types import Indices, Matrix, Vector
 
-PIXELS = 128
+PIXELS = 96
 FEWEST_SITES = 4
 _SAME_SITE = 0.008
 _NEARLY_RADIAL = 0.7

@@ -51,16 +51,18 @@ class Panel(QFrame):
 
 
 class Canvas(QWidget):
-    """An opaque surface that `draw` paints."""
+    """An opaque surface that `draw` paints. `exposed` is the part being painted."""
 
     def __init__(self, draw: Callable[[QPainter], None]) -> None:
         super().__init__()
         self._draw = draw
+        self.exposed = self.rect()
         self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         self.setMinimumSize(180, 110)
 
     def paintEvent(self, event: QPaintEvent) -> None:
+        self.exposed = event.rect()
         with QPainter(self) as painter:
             painter.fillRect(event.rect(), theme.colour(theme.PANEL))
             painter.setFont(theme.font(11))

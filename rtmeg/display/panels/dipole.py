@@ -20,7 +20,7 @@ _SCALP = 1.12  # the outline, in radii of the source sphere
 
 
 class DipolePanel(Panel):
-    name, title, stage, interval = "dipole", "Dipole", "dipole", 0.06
+    name, title, stage, interval = "dipole", "Dipole", "dipole", 0.09
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)
@@ -87,7 +87,7 @@ class DipolePanel(Panel):
         spread = gain * np.cbrt(3 * fits["volume"][-1] / (4 * pi))
         ages = (self.part.now - fits["sample"]) / self.part.array.sfreq / TRAIL_SECONDS
         trusted = (fits["flags"] == 0) & (fits["gof"] >= POOR_FIT)
-        found = np.isfinite(places).all(axis=1)
+        found = np.isfinite(places.sum(axis=1))
         for centre, (right, up, _, _) in zip(centres, _VIEWS, strict=True):
             points = places[:, [right, up]] * [1, -1] + centre.toTuple()
             for quarter in (3, 2, 1, 0):

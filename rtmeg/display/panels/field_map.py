@@ -16,7 +16,7 @@ _LEGEND = 64
 
 
 class FieldMapPanel(Panel):
-    name, title, interval = "field_map", "Field map", 0.125
+    name, title, interval = "field_map", "Field map", 0.19
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)

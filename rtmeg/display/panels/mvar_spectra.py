@@ -43,7 +43,7 @@ class MvarSpectraPanel(Panel):
             self._image = picture(self._palette[(255 * level.clip(0, 1)).astype(np.intp)])
             self._shown = message
             self.caption.setText(
-                flag_words(message.header.get("flags", 0)) or "Power below the peak"
+                flag_words(message.header.get("flags", 0)) or "Power relative to the peak"
             )
             self.canvas.update()
         return None

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil
 
 import numpy as np
-from PySide6.QtCore import QLineF, QRectF, Qt
-from PySide6.QtGui import QKeySequence, QPainter, QShortcut, QWheelEvent
+from PySide6.QtCore import QLineF, QRect, QRectF, Qt
+from PySide6.QtGui import QImage, QKeySequence, QPainter, QShortcut, QWheelEvent
 from PySide6.QtWidgets import QComboBox, QHBoxLayout, QToolButton
 
 from rtmeg.display import theme
-from rtmeg.display.history import SampleHistory, finite_mean
-from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, label, polygon, write
+from rtmeg.display.history import SampleHistory
+from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, label, write
 from rtmeg.display.state import Part, flag_words
-from rtmeg.display.units import quantity, round_up, steady_scale
-from rtmeg.types import Indices, Matrix
+from rtmeg.display.strip import Strip
+from rtmeg.display.units import quantity, round_up
+from rtmeg.types import Indices
 
 KIND_NAMES = {
     "mag": "Magnetometers",
@@ -25,20 +25,18 @@ KIND_NAMES = {
 }
 _SPANS = (1.0, 2.0, 5.0, 10.0)
 _ROW_PIXELS = 30
-_NAMES, _TOP, _BOTTOM, _BETWEEN = 84, 24, 18, 14
+_NAMES, _TOP, _BOTTOM, _BETWEEN = 84, 24, 18, 22
 _MOST_EVENTS = 40
 
 
 @dataclass
 class Column:
-    """One side of the panel. `scale` is the signal that spans a row."""
+    """One side of the panel."""
 
     title: str
     colour: str
     history: SampleHistory
-    scale: float | None = None
-    # Each bin's least and greatest value less the channel's mean, (channels, bins, 2).
-    bounds: Matrix | None = None
+    strip: Strip | None = None
 
 
 class TracesPanel(Panel):
@@ -53,7 +51,9 @@ class TracesPanel(Panel):
         self.shown: Indices = np.empty(0, dtype=int)
         self._picks = part.group_picks()
         self._range = (0, 1)
-        self._drawn: tuple[object, ...] = ()
+        self._view: tuple[object, ...] = ()
+        self._stops = (0, 0)
+        self._headings: list[object] = []
         self._wheel = 0
         self.canvas = Canvas(self._draw)
         self.kinds, self.spans, self.position = QComboBox(), QComboBox(), label(elastic=True)
@@ -96,34 +96,39 @@ class TracesPanel(Panel):
         part, rows = self.part, self.rows
         self.first = min(max(self.first, 0), len(self._picks) - rows)
         span = part.array.samples(self._spans[self.spans.currentIndex()])
-        view = (part.raw.stop, part.clean.stop, part.group, self.first, self.zoom, span)
-        if (*view, self.canvas.size()) == self._drawn:
+        view = (part.group, part.bads, self.first, self.zoom, span, self.canvas.size())
+        if view != self._view:
+            self._lay_out(span, keep_scale=view[:1] == self._view[:1])
+        elif self._stops == (part.raw.stop, part.clean.stop):
             return None
-        self._drawn = (*view, self.canvas.size())
-        self.shown = self._picks[self.first : self.first + rows]
-        self.position.setText(f" {self.first + 1}–{self.first + rows} of {len(self._picks)}")
-        # Bins keep to multiples of `step`, so a trace does not shimmer as it scrolls.
-        step = ceil(span / max(1.0, self._area(0).width()))
-        stop, bins = part.now // step * step, max(1, span // step)
-        self._range = stop - step * bins, stop
-        good = np.array([name not in part.bads for name in part.array.named(self.shown)])
+        self._view, self._stops = view, (part.raw.stop, part.clean.stop)
+        self._range = part.now - span, part.now
+        headings: list[object] = [part.clean_flags]
         for column in self.columns:
-            low, high = column.history.envelope(self.shown, stop, step, bins)
-            middle = finite_mean(low + high, axis=1)[:, None, None] / 2
-            column.bounds = np.stack([low, high], axis=2) - middle
-            sizes = np.fmax.reduce(high, axis=1) - np.fmin.reduce(low, axis=1)
-            sizes = sizes[(sizes > 0) & (good | ~good.any())]
-            if len(sizes):
-                size = sizes.max() if part.group[0] == "stim" else np.median(sizes)
-                column.scale = steady_scale(column.scale, float(size))
-        self.canvas.update()
+            assert column.strip
+            column.strip.advance(part.now)
+            headings.append(column.strip.scale)
+        self.canvas.update(self._moving() if headings == self._headings else self.canvas.rect())
+        self._headings = headings
         return None
+
+    def _lay_out(self, span: int, keep_scale: bool) -> None:
+        part, last = self.part, self.first + self.rows
+        self.shown = self._picks[self.first : last]
+        self.position.setText(f" {self.first + 1}–{last} of {len(self._picks)}")
+        good = np.array([name not in part.bads for name in part.array.named(self.shown)])
+        area = (self._area(0).size() * self.canvas.devicePixelRatioF()).toSize()
+        size, sparse = (max(2, area.height()), max(2, area.width())), part.group[0] == "stim"
+        for column in self.columns:
+            strip = Strip(column.history, self.shown, good, span, size, self.zoom, sparse)
+            strip.fitted = column.strip.fitted if column.strip and keep_scale else None
+            column.strip = strip
+        self._headings = []
 
     def _choose(self, index: int) -> None:
         self.part.group = self.part.groups[index]
         self._picks, self.first, self.zoom = self.part.group_picks(), 0, 0
-        for column in self.columns:
-            column.scale = column.bounds = None
+        self.refresh()
 
     def _button(self, text: str, tip: str, action: Callable[[], None], *keys: str) -> QToolButton:
         button = QToolButton()
@@ -140,34 +145,42 @@ class TracesPanel(Panel):
         height = self.canvas.height() - _TOP - _BOTTOM
         return QRectF(_NAMES + index * pitch, _TOP, pitch - _BETWEEN, height)
 
+    def _moving(self) -> QRect:
+        """What changes at every frame. Text outside it is drawn only when needed."""
+        return self._area(0).united(self._area(len(self.columns) - 1)).toRect()
+
     def _draw(self, painter: QPainter) -> None:
-        if self.columns[0].bounds is None:
-            return
-        names = self.part.array.named(self.shown)
-        bad = [name in self.part.bads for name in names]
-        row = self._area(0).height() / len(names)
-        metrics = painter.fontMetrics()
-        for i, name in enumerate(names):
-            text = metrics.elidedText(
-                "✕ " * bad[i] + name, Qt.TextElideMode.ElideMiddle, _NAMES - 8
-            )
-            colour = theme.ALARM if bad[i] else theme.MUTED
-            write(painter, _NAMES - 8, _TOP + (i + 0.5) * row, text, colour, RIGHT)
+        lettered = not self._moving().contains(self.canvas.exposed)
+        if lettered:
+            self._draw_names(painter)
         for index, column in enumerate(self.columns):
-            area = self._area(index)
-            scale = column.scale or 1.0
-            for _ in range(abs(self.zoom)):
-                scale = round_up(scale * (0.39 if self.zoom > 0 else 1.5))
-            self._draw_time(painter, area)
+            if column.strip is None:
+                continue
+            area, pixels = self._area(index), column.strip.pixels
+            height, width = pixels.shape
+            image = QImage(pixels.data, width, height, width, QImage.Format.Format_Indexed8)
+            inks = theme.PANEL, theme.FAINT, column.colour
+            image.setColorTable([theme.colour(ink).rgb() for ink in inks])
+            painter.drawImage(area, image.convertToFormat(QImage.Format.Format_RGB32))
+            self._draw_time(painter, area, lettered)
+            if column.strip.scale:
+                bar = QRectF(area.right() + 3, _TOP, 3, area.height() / len(self.shown))
+                painter.fillRect(bar, theme.colour(theme.TEXT))
+            if lettered:
+                self._draw_heading(painter, area, column)
             painter.setClipRect(area)
-            self._draw_traces(painter, area, column, row / scale, bad)
             self._draw_events(painter, area)
             painter.setClipping(False)
-            self._draw_heading(painter, area, column, scale, row)
 
-    def _draw_heading(
-        self, painter: QPainter, area: QRectF, column: Column, scale: float, row: float
-    ) -> None:
+    def _draw_names(self, painter: QPainter) -> None:
+        metrics, elide = painter.fontMetrics(), Qt.TextElideMode.ElideMiddle
+        for i, name in enumerate(self.part.array.named(self.shown)):
+            bad = name in self.part.bads
+            y = _TOP + (i + 0.5) * self._area(0).height() / len(self.shown)
+            text = metrics.elidedText("✕ " * bad + name, elide, _NAMES - 8)
+            write(painter, _NAMES - 8, y, text, theme.ALARM if bad else theme.MUTED, RIGHT)
+
+    def _draw_heading(self, painter: QPainter, area: QRectF, column: Column) -> None:
         note = "" if self.part.chain else "no cleaning is configured"
         if column.history is self.part.clean:
             note = flag_words(self.part.clean_flags)
@@ -176,38 +189,17 @@ class TracesPanel(Panel):
         after = area.left() + painter.fontMetrics().horizontalAdvance(column.title) + 10
         painter.setFont(theme.font(11))
         write(painter, after, 12, note, align=LEFT)
-        if column.scale:
-            text = quantity(scale, self.part.group[1])
+        if column.strip and column.strip.scale:
+            text = quantity(column.strip.scale, self.part.group[1])
             write(painter, area.right() + 6, 12, text, theme.TEXT, RIGHT)
-            painter.fillRect(QRectF(area.right() + 3, _TOP, 3, row), theme.colour(theme.TEXT))
 
-    def _draw_time(self, painter: QPainter, area: QRectF) -> None:
+    def _draw_time(self, painter: QPainter, area: QRectF, lettered: bool) -> None:
         seconds = (self._range[1] - self._range[0]) / self.part.array.sfreq
-        step = round_up(seconds / 6)
-        for ago in np.arange(0, 0.97 * seconds, step):
+        for ago in np.arange(0, 0.97 * seconds, round_up(seconds / 6)).tolist():
             x = area.right() - area.width() * ago / seconds
-            painter.setPen(theme.pen(theme.GRID))
-            painter.drawLine(QLineF(x, area.top(), x, area.bottom()))
-            write(painter, x, area.bottom() + 10, f"−{ago:g} s" if ago else "now")
-
-    def _draw_traces(
-        self, painter: QPainter, area: QRectF, column: Column, gain: float, bad: list[bool]
-    ) -> None:
-        assert column.bounds is not None
-        channels, bins, _ = column.bounds.shape
-        row = area.height() / channels
-        heights = (gain * column.bounds).clip(-2 * row, 2 * row)
-        # Enter each bin at the end nearer to the last one, so that a slope is drawn once.
-        falling = np.diff(heights.sum(axis=2), axis=1, prepend=0) < 0
-        heights[falling] = heights[falling, ::-1]
-        points = np.empty((2 * bins, 2))
-        points[:, 0] = np.repeat(np.linspace(area.left(), area.right(), bins), 2)
-        for i, trace in enumerate(heights.reshape(channels, -1)):
-            points[:, 1] = area.top() + (i + 0.5) * row - trace
-            painter.setPen(theme.pen(theme.FAINT if bad[i] else column.colour))
-            edges = np.flatnonzero(np.diff(np.isfinite(trace), prepend=False, append=False))
-            for start, stop in edges.reshape(-1, 2):
-                painter.drawPolyline(polygon(points[start:stop]))
+            painter.fillRect(QRectF(x - 1, _TOP, 1, area.height()), theme.colour(theme.MUTED, 0.16))
+            if lettered:
+                write(painter, x, area.bottom() + 10, f"−{ago:g} s" if ago else "now")
 
     def _draw_events(self, painter: QPainter, area: QRectF) -> None:
         start, stop = self._range
