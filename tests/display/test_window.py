@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QLabel, QToolButton
+
+from rtmeg.display.state import RunState
+from rtmeg.display.window import Window
+from rtmeg.sensors.array import SensorArray
+from tests.display import feed
+
+
+@pytest.fixture
+def window(qtbot):
+    window = Window(RunState("tcp://127.0.0.1:1"))
+    qtbot.addWidget(window)
+    window.resize(1366, 768)
+    window.show()
+    return window
+
+
+def show(window, *messages):
+    """Apply messages, give every panel its turn and paint."""
+    window.state.clock += 1
+    for message in messages:
+        window.state.take(message)
+    for _ in range(3):
+        window.refresh()
+    window.grab()
+    assert not window.state.unusable
+
+
+def noise(array, seconds=1.6):
+    size = len(array), array.samples(seconds)
+    return np.random.default_rng(0).normal(size=size) * array.nominal_noise[:, None]
+
+
+def notices(window):
+    return {name: p.notice.text() for name, p in window.panels.items() if p.notice.text()}
+
+
+def vectorview():
+    meg = feed.canonical("neuromag")
+    rest = SensorArray.create(["EEG 1", "STI 014"], meg.sfreq, ["eeg", "stim"])
+    fields = {k: getattr(meg, k) + getattr(rest, k) for k in ("names", "kinds", "units", "coils")}
+    return SensorArray(sfreq=1000.0, loc=np.vstack([meg.loc, rest.loc]), **fields)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [feed.scalar, vectorview, lambda: feed.canonical("ctf275"), lambda: feed.triaxial(128, 6000)],
+    ids=["scalar", "vectorview", "ctf", "triaxial at 6 kHz"],
+)
+def test_every_panel_shows_every_array(window, make):
+    array = make()
+    data = noise(array) + (0 if array.bias is None else 50e-6)
+    data[3], data[5, -10] = np.nan, np.inf
+    last = data.shape[1] - 1
+    results = feed.dipole(last), feed.synchrony(last, -700.0), feed.spectra(last, ["a", "b"])
+    show(window, feed.info(array), *feed.samples(0, data), *results, feed.status())
+    traces = window.panels["traces"]
+    for index, (kind, _) in enumerate(window.state.part.groups):
+        traces.kinds.setCurrentIndex(index)
+        show(window)
+        assert not notices(window)
+        assert {array.kinds[i] for i in traces.shown} == {kind}
+        level = array.nominal_noise[traces.shown[0]]
+        assert all(4 < column.strip.scale / level < 26 for column in traces.columns)
+    assert window.size().toTuple() == (1366, 768)
+
+
+def test_what_is_not_configured_says_so_until_a_new_part(window):
+    array = feed.single()
+    show(
+        window, feed.info(array, config={"dipole": None}, chain=()), *feed.samples(0, noise(array))
+    )
+    said = notices(window)
+    assert set(said) == {"dipole", "synchrony", "mvar_spectra", "field_map"}
+    assert "[dipole]" in said["dipole"] and "positions" in said["field_map"]
+    array = feed.triaxial(12)
+    show(window, feed.info(array, part=2), *feed.samples(0, noise(array)), feed.dipole(1599))
+    assert set(notices(window)) == {"synchrony", "mvar_spectra"}
+
+
+def test_doubtful_fits_look_it(window):
+    array = feed.triaxial(12)
+    show(window, feed.info(array), *feed.samples(0, noise(array)), feed.dipole(1500))
+    panel = window.panels["dipole"]
+    assert list(panel.readout.values()) == ["−40, 10, 80", "50 nAm", "95 %", "20 mm³"]
+    assert not panel.doubt
+    failed = dict.fromkeys(["x", "y", "z", "qx", "qy", "qz", "gof", "volume"]) | {"flags": 8}
+    for changes, doubt in (({"gof": 0.2}, "poor fit"), ({"flags": 1}, "gap"), (failed, "failed")):
+        show(window, feed.dipole(1550, **changes), feed.synchrony(1550, np.nan, 8))
+        assert panel.doubt == doubt and not {"dipole", "synchrony"} & set(notices(window))
+    show(window, *feed.samples(5000, noise(array)))
+    assert panel.doubt == "no fit for 5 s"
+
+
+def test_paging_stops_at_the_last_channel(window, qtbot):
+    array = feed.triaxial(12)
+    show(window, feed.info(array), *feed.samples(0, noise(array)))
+    traces = window.panels["traces"]
+    down = next(button for button in traces.findChildren(QToolButton) if button.text() == "▼")
+    for _ in range(36):
+        qtbot.mouseClick(down, Qt.MouseButton.LeftButton)
+    show(window)
+    assert traces.shown.tolist() == list(range(36 - traces.rows, 36))
+
+
+def test_status_alarms_silence_and_end(window):
+    text, header = "<img src=x><b>loud", window.header
+    status = feed.status(alarms=[text], gaps=2, lost=250)
+    show(window, feed.info(feed.single(text), source=text, chain=[text]), status)
+    shown = [header.values[name].text() for name in ("rate", "latency", "gaps", "shielding")]
+    assert shown == ["1000 Hz", "2.1 ms", "2 (250 ms)", "61.2 dB"]
+    holders = [label for label in window.findChildren(QLabel) if text in label.text()]
+    assert [label.textFormat() for label in holders] == [Qt.TextFormat.PlainText] * 3
+    window.state.clock += 4
+    show(window)
+    assert header.alarms.isVisible() and "for 5 s" in header.alarms.text()
+    show(window, feed.status(), feed.message("end"))
+    assert "has ended" in header.notice.text() and not header.alarms.isVisible()
+
+
+def test_a_fault_stays_in_its_panel(window, monkeypatch):
+    array = feed.triaxial(12)
+    show(window, feed.info(array))
+    monkeypatch.setattr(window.panels["dipole"], "refresh", lambda: 1 / 0)
+    show(window, *feed.samples(0, noise(array)))
+    assert "ZeroDivisionError" in notices(window)["dipole"] and "spectra" not in notices(window)
