@@ -31,6 +31,14 @@ def lead_field(array: SensorArray, origin: Vector, positions: Matrix) -> Matrix:
     return lead
 
 
+def tangents(points: Matrix) -> Matrix:
+    """Two unit vectors across each point's radius, (points, 2, 3)."""
+    radial = points / np.linalg.norm(points, axis=1, keepdims=True)
+    first = np.cross(radial, np.eye(3)[np.abs(radial).argmin(axis=1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    return np.stack([first, np.cross(radial, first)], axis=1)
+
+
 def pack(coils: Coils) -> Matrix:
     """Coil points as the kernels read them: rows of r, μ0/4π n, |r|, 1/|r| and r · n."""
     normals = MU0_4PI * coils.normals

@@ -92,7 +92,7 @@ class WindowedAnalysis(Analysis):
         """See every sample once, in order, before the window that ends with it."""
         return []
 
-    def restart(self) -> None:  # noqa: B027
+    def restart(self) -> None:
         """Forget what was cached about earlier samples: the stream is discontinuous here."""
 
     @property

@@ -3,11 +3,15 @@
 import ipaddress
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import zmq
 
 from rtmeg.errors import InputError
 from rtmeg.limits import MAX_MESSAGE_BYTES
+
+if TYPE_CHECKING:
+    from zmq.auth.thread import ThreadAuthenticator
 
 LOOPBACK = "127.0.0.1"
 _MORE = int(zmq.SNDMORE)
@@ -61,7 +65,7 @@ class Sockets:
         self.keys = keys
         self.context = zmq.Context()
         self._admitted: set[bytes] = set()
-        self._guard: zmq.auth.thread.ThreadAuthenticator | None = None
+        self._guard: ThreadAuthenticator | None = None
 
     def open(self, kind: int, queue: int = 1000) -> zmq.Socket:
         """A socket that queues at most `queue` messages per peer; 0 is unbounded."""

@@ -12,7 +12,7 @@ from rtmeg.limits import MAX_MESSAGE_BYTES
 from rtmeg.types import Json, Matrix
 
 WIRE_VERSION = 1
-_DTYPES = {
+_DTYPES: dict[str, np.dtype[Any]] = {
     "float64": np.dtype("<f8"),
     "float32": np.dtype("<f4"),
     "int64": np.dtype("<i8"),

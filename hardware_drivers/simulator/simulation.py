@@ -1,0 +1,101 @@
+"""Sensors that read the simulated fields."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hardware_drivers.simulator import sources
+from hardware_drivers.simulator.helmets import ORIGIN, make_array
+from hardware_drivers.simulator.settings import SimulatorSettings
+from rtmeg.config.base import validate
+from rtmeg.physics.sphere import lead_field
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.coils import coils_of
+from rtmeg.types import Matrix, Vector
+
+_NOISE = {"triaxial": 15e-15, "scalar": 30e-15, "squid": 3e-15}  # T/√Hz
+_PER_METRE = 100.0  # a planar gradiometer's noise against a magnetometer's
+_TRIGGER_SECONDS = 0.01
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What was so at some samples. `brain` and `interference` are as ideal sensors read them."""
+
+    positions: Matrix  # (dipoles, n, 3), in the array's frame
+    moments: Matrix  # (dipoles, n, 3)
+    coupled: Vector  # (n,)
+    brain: Matrix  # (magnetic channels, n)
+    interference: Matrix
+
+
+class Simulation:
+    """The simulated device without a clock. It takes the keys of `[source]`.
+
+    `origin` is the head's centre, `gains` are the sensors' true gains, and `position` is the index
+    of the next sample.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = s = validate(SimulatorSettings, settings, None, prefix="source")
+        self.array, self.origin, self.position = make_array(s), ORIGIN, 0
+        magnetic = self.array.of_kind(*FIELD_KINDS)
+        # A scalar sensor takes the norm of the whole field, so it is probed along three axes.
+        probes = _vector_probes(self.array) if s.array == "scalar" else self.array
+        picks = probes.of_kind(*FIELD_KINDS)
+
+        def field_of(places: Matrix, moments: Matrix) -> Matrix:
+            return np.einsum(
+                "cpk,pk->cp", lead_field(probes, ORIGIN, ORIGIN + places)[picks], moments
+            )
+
+        scene, self._rng = map(np.random.default_rng, np.random.SeedSequence(s.seed).spawn(2))
+        self._interference = sources.interference(s, coils_of(probes, picks, ORIGIN), scene)
+        self._ongoing = sources.ongoing_activity(s, field_of, scene)
+        self._dipoles = [sources.Dipole(d, s.trigger_period, field_of) for d in s.dipoles]
+        # A scalar sensor counts a frequency, and so has no gain to be wrong.
+        error = 0.0 if s.array == "scalar" else s.gain_error
+        self.gains = 1 + error * scene.standard_normal(len(magnetic))
+        density = _NOISE[s.array] if s.noise is None else s.noise
+        planar = np.array(self.array.kinds)[magnetic] == "grad"
+        self._noise = density * np.sqrt(s.sfreq / 2) * np.where(planar, _PER_METRE, 1.0)
+
+    def read(self, n_samples: int) -> Matrix:
+        """The next samples, (channels, n)."""
+        s, indices = self.settings, self.position + np.arange(n_samples)
+        self.position += n_samples
+        times = indices / s.sfreq
+        field = self._brain(times) + self._interference(times)
+        if s.array == "scalar":
+            total = field.reshape(len(self.gains), 3, n_samples) + np.array(s.bias)[:, None]
+            field = np.sqrt((total * total).sum(axis=1))
+        out = np.zeros((len(self.array), n_samples))
+        out[:-1] = self.gains[:, None] * field
+        out[:-1] += (self._rng.standard_normal((n_samples, len(self._noise))) * self._noise).T
+        if s.trigger_period:
+            since = (times + 0.5 / s.sfreq) % s.trigger_period
+            out[-1] = since < self.array.samples(_TRIGGER_SECONDS) / s.sfreq
+        return out
+
+    def truth(self, start: int, stop: int) -> Truth:
+        """The truth for any span of samples, read or not."""
+        times = np.arange(start, stop) / self.settings.sfreq
+        paths = np.array([d.truth(times) for d in self._dipoles]).reshape(-1, 2, len(times), 3)
+        fields = [self._brain(times), self._interference(times)]
+        if self.array.bias is not None:
+            along = self.array.bias / np.linalg.norm(self.array.bias)
+            fields = [along @ field.reshape(len(self.gains), 3, len(times)) for field in fields]
+        coupled = sources.coupling_on(self.settings, times)
+        return Truth(ORIGIN + paths[:, 0], paths[:, 1], coupled, *fields)
+
+    def _brain(self, times: Vector) -> Matrix:
+        return sum((dipole(times) for dipole in self._dipoles), self._ongoing(times))
+
+
+def _vector_probes(array: SensorArray) -> SensorArray:
+    positions = np.repeat(array.loc[array.of_kind(*FIELD_KINDS), :3], 3, axis=0)
+    axes = np.tile(np.eye(3), (len(positions) // 3, 1))
+    return SensorArray.create(
+        [str(i) for i in range(len(axes))], array.sfreq, "mag", positions, axes
+    )

@@ -1,0 +1,164 @@
+"""What makes fields. Every waveform is a function of time, so any cut into blocks gives the same."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardware_drivers.simulator.settings import DipoleSettings, SimulatorSettings
+from rtmeg.errors import InputError
+from rtmeg.physics.sphere import MU0_4PI, tangents
+from rtmeg.sensors.coils import Coils
+from rtmeg.types import Matrix, Vector
+
+BRAIN_RADIUS = 0.08
+_JAW = np.array([0.02, 0.07, -0.1])
+_TONES = 24
+_COUPLING_DELAY = 0.012
+_EVOKED_PEAK, _EVOKED_WIDTH = 0.1, 0.02
+_PATH_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Group:
+    """Field patterns, (probe channels, k), and their waveforms at given times, (k, n)."""
+
+    patterns: Matrix
+    waves: Callable[[Vector], Matrix]
+
+    def __call__(self, times: Vector) -> Matrix:
+        return self.patterns @ self.waves(times)
+
+
+def band_noise(
+    rng: np.random.Generator, count: int, low: float, high: float
+) -> Callable[[Vector], Matrix]:
+    """`count` waveforms of unit power between two frequencies, each a sum of random tones."""
+    speeds = 2 * np.pi * np.exp(rng.uniform(np.log(low), np.log(high), (count, _TONES, 1)))
+    phases = rng.uniform(0, 2 * np.pi, speeds.shape)
+
+    def waves(times: Vector) -> Matrix:
+        angles = np.remainder(speeds * times + phases, 2 * np.pi).astype(np.float32)
+        return np.sqrt(2 / _TONES) * np.sin(angles).sum(axis=1, dtype=float)
+
+    return waves
+
+
+def magnet_field(coils: Coils, position: Vector, moment: Vector) -> Vector:
+    """Each channel's reading of a magnetic dipole."""
+    r = coils.points - position
+    distance = np.linalg.norm(r, axis=1, keepdims=True)
+    field = MU0_4PI * (3 * r * (r @ moment)[:, None] / distance**5 - moment / distance**3)
+    return coils.integrate((field * coils.normals).sum(axis=1))
+
+
+def interference(settings: SimulatorSettings, coils: Coils, rng: np.random.Generator) -> Group:
+    """Mains, drift and a hum from magnets metres away, and chewing from one at the jaw.
+
+    A far source's level is its RMS field at the head's centre; the near one's is 5 cm from it.
+    """
+    patterns = []
+    for level in (settings.mains, settings.drift, settings.far):
+        direction, moment = (v / np.linalg.norm(v) for v in rng.standard_normal((2, 3)))
+        strength = MU0_4PI * np.sqrt(1 + 3 * (direction @ moment) ** 2) / 4.0**3
+        patterns.append(magnet_field(coils, 4.0 * direction, moment * level / strength))
+    patterns.append(
+        magnet_field(coils, _JAW, np.array([0.8, 0.0, 0.6]) * settings.near * 0.05**3 / MU0_4PI)
+    )
+    top = 0.4 * settings.sfreq
+    others = [
+        band_noise(rng, 1, low, min(high, top)) for low, high in ((0.02, 0.5), (1, 30), (2, 40))
+    ]
+    harmonics = [
+        (k, size) for k, size in ((1, 1.38), (2, 0.1), (3, 0.29)) if k * settings.line_freq < top
+    ]
+
+    def waves(times: Vector) -> Matrix:
+        angle = 2 * np.pi * settings.line_freq * times
+        mains = sum((size * np.sin(k * angle) for k, size in harmonics), np.zeros(len(times)))
+        return np.vstack([mains, *(wave(times) for wave in others)])
+
+    return Group(np.column_stack(patterns), waves)
+
+
+def coupling_on(settings: SimulatorSettings, times: Vector) -> Vector:
+    """Off in the first half of each period, on in the second."""
+    return times % settings.coupling_period >= settings.coupling_period / 2
+
+
+def ongoing_activity(
+    settings: SimulatorSettings,
+    field_of: Callable[[Matrix, Matrix], Matrix],
+    rng: np.random.Generator,
+) -> Group:
+    """Four rhythms, three of which follow the first while coupling is on, and diffuse background."""
+    places = rng.standard_normal((24, 3))
+    places[:, 2] = np.abs(places[:, 2])
+    places *= rng.uniform(0.045, 0.065, (24, 1)) / np.linalg.norm(places, axis=1, keepdims=True)
+    sizes = np.r_[[settings.rhythms] * 4, [settings.background] * 20]
+    top = 0.4 * settings.sfreq
+    rhythms, background = (
+        band_noise(rng, 4, min(8, top / 2), min(30, top)),
+        band_noise(rng, 20, 1, min(40, top)),
+    )
+
+    def waves(times: Vector) -> Matrix:
+        own = rhythms(times)
+        led = 0.98 * rhythms(times - _COUPLING_DELAY)[0] + 0.2 * own[1:]
+        return np.vstack(
+            [own[0], np.where(coupling_on(settings, times), led, own[1:]), background(times)]
+        )
+
+    return Group(field_of(places, sizes[:, None] * tangents(places)[:, 0]), waves)
+
+
+class Dipole:
+    """One listed source. A moving one follows a great circle, in steps well under a millimetre."""
+
+    def __init__(
+        self,
+        settings: DipoleSettings,
+        trigger_period: float,
+        field_of: Callable[[Matrix, Matrix], Matrix],
+    ) -> None:
+        self.settings, self._trigger_period = settings, trigger_period
+        ends = np.array([settings.position, settings.to or settings.position])
+        depths = np.linalg.norm(ends, axis=1)
+        if not ((depths > 0.005) & (depths <= BRAIN_RADIUS)).all():
+            raise InputError(
+                f"A simulated dipole must lie 0.005 to {BRAIN_RADIUS} m from the head's centre, "
+                f"unlike {ends[np.abs(depths - 0.04).argmax()].tolist()}."
+            )
+        if settings.evoked and not trigger_period:
+            raise InputError("An evoked dipole needs triggers: set trigger_period above 0.")
+        share = np.linspace(0, 1, _PATH_STEPS if settings.to and not settings.jump else 2)[:, None]
+        chord = ends[0] + share * (ends[1] - ends[0]) + [0, 0, 1e-6] * share * (1 - share)
+        radial = chord / np.linalg.norm(chord, axis=1, keepdims=True)
+        self._places = radial * (depths[0] + share * (depths[1] - depths[0]))
+        turned = np.cross(radial, [0.1, 1.0, 0.23])
+        self._directions = turned / np.linalg.norm(turned, axis=1, keepdims=True)
+        self._patterns = field_of(self._places, self._directions)
+
+    def _steps(self, times: Vector) -> Vector:
+        phase = times / self.settings.period % 1
+        share = phase >= 0.5 if self.settings.jump else 0.5 - 0.5 * np.cos(2 * np.pi * phase)
+        return np.rint(share * (len(self._places) - 1.0)).astype(int)
+
+    def _wave(self, times: Vector) -> Vector:
+        settings = self.settings
+        if settings.evoked:
+            wave = np.exp(
+                -0.5 * ((times % self._trigger_period - _EVOKED_PEAK) / _EVOKED_WIDTH) ** 2
+            )
+        else:
+            wave = np.cos(2 * np.pi * settings.frequency * times)
+        stop = np.inf if settings.stop is None else settings.stop
+        return settings.amplitude * wave * ((times >= settings.start) & (times < stop))
+
+    def __call__(self, times: Vector) -> Matrix:
+        return self._patterns[:, self._steps(times)] * self._wave(times)
+
+    def truth(self, times: Vector) -> tuple[Matrix, Matrix]:
+        """Positions from the head's centre and moments, each (n, 3)."""
+        steps = self._steps(times)
+        return self._places[steps], self._directions[steps] * self._wave(times)[:, None]

@@ -1,0 +1,150 @@
+"""Runs cleaning steps in order and declares their joint spatial operator."""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from math import isfinite
+
+import numpy as np
+
+from rtmeg.clean.step import NEVER, Step
+from rtmeg.errors import InputError
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.analysis import as_samples
+from rtmeg.stream.block import OPERATOR, Block, Event, Flag
+from rtmeg.types import Matrix
+
+CLEANING = "clean"  # the source of this module's events
+
+
+class Chain:
+    """Cleaning steps bound to an array. Call it on consecutive (channels, n) arrays.
+
+    `output` describes the cleaned stream and `operator` is what has been done across channels.
+    """
+
+    def __init__(self, array: SensorArray, steps: Iterable[Step] = ()) -> None:
+        self.array = self.output = array
+        self.steps = list(steps)
+        self.position: int | None = None
+        self._recorded = upstream = Operator.as_recorded(array)
+        for step in self.steps:
+            self.output = step.bind(self.output, upstream)
+            upstream = upstream.then(step.fixed)
+        self.operator = self._declared(array.bads)
+        self.memory = sum(step.memory for step in self.steps)
+        self._signals = array.of_kind(*FIELD_KINDS, "eeg", "eog", "ecg", "emg")
+        self._last_finite = np.zeros(len(array))
+        self._due = 0
+        self._flags = 0
+        self._learners = len(self.steps)
+
+    def __call__(self, data: Matrix) -> Matrix:
+        """The next samples, cleaned."""
+        data = as_samples(data, self.array)
+        pieces = [block.data for block in self.process(Block(self.position or 0, data))]
+        return np.hstack(pieces) if pieces else data.copy()
+
+    def process(self, block: Block) -> list[Block]:
+        """The cleaned block, in pieces that each have one operator and one set of flags."""
+        cleaned = []
+        for part in self._finite_parts(block):
+            start = part.start
+            while start < part.stop:
+                cleaned.append(self._clean_some(part.cut(start, part.stop)))
+                start = cleaned[-1].stop
+        if cleaned:
+            self._last_finite = part.data[:, -1].copy()
+        return cleaned
+
+    def set_bads(self, bads: Iterable[str]) -> None:
+        """Rebuild every step for these bad channels. If one cannot do without them, nothing changes."""
+        wanted = set(bads)
+        try:
+            self._rebuild(tuple(name for name in self.array.names if name in wanted))
+        except InputError:
+            self._rebuild(self.operator.bads)
+            raise
+
+    def _rebuild(self, bads: tuple[str, ...]) -> None:
+        upstream = Operator(self._recorded.factors, bads)
+        for step in self.steps:
+            step.rebuild(upstream)
+            upstream = upstream.then(step.fixed)
+        self.operator, self._due = self._declared(bads), 0
+
+    def _declared(self, bads: tuple[str, ...]) -> Operator:
+        declared = (factor for step in self.steps if (factor := step.declared))
+        return Operator((*self._recorded.factors, *declared), bads)
+
+    def _clean_some(self, block: Block) -> Block:
+        """Clean the block up to its next event or scheduled update."""
+        if block.breaks_from(self.position):
+            self._restart(self.steps)
+        notices = self._obey(block) if block.events else ()
+        if block.start >= self._due:
+            self._advance(block.start)
+        later = (event.sample for event in block.events if event.sample > block.start)
+        block = block.cut(block.start, min((self._due, *later)))
+        data = block.data
+        for number, step in enumerate(self.steps):
+            if number < self._learners and not block.flags & Flag.ARTEFACT.value:
+                step.learn(data)
+            data = step.transform(data)
+        self.position = block.stop
+        flags = block.flags | self._flags
+        return Block(block.start, data, block.events + notices, flags, self.operator, block.arrived)
+
+    def _restart(self, steps: list[Step]) -> None:
+        for step in steps:
+            step.restart()
+        self._due = 0
+
+    def _advance(self, sample: int) -> None:
+        dues = [NEVER]
+        for number, step in enumerate(self.steps):
+            was_unsettled = step.unsettled
+            dues.append(step.advance(sample))
+            if was_unsettled and not step.unsettled:
+                self._restart(self.steps[number + 1 :])
+        self._due = min(dues)
+        self._flags = Flag.WARMUP.value if any(step.warming for step in self.steps) else 0
+        unsettled = [number for number, step in enumerate(self.steps) if step.unsettled]
+        self._learners = unsettled[0] + 1 if unsettled else len(self.steps)
+        operator = self._declared(self.operator.bads)
+        if operator != self.operator:
+            self.operator = operator
+
+    def _obey(self, block: Block) -> tuple[Event, ...]:
+        """Carry out the operator's changes to bad channels, and report those that cannot be."""
+        refusals = []
+        for event in block.events:
+            due = event.source == OPERATOR and event.sample == block.start
+            if due and event.kind in ("bad", "good"):
+                bads, named = set(self.operator.bads), {event.value}
+                try:
+                    self.set_bads(bads | named if event.kind == "bad" else bads - named)
+                except InputError as error:
+                    message = f"{event.value} stays in use. {error}"
+                    refusals.append(Event(block.start, "fault", message, source=CLEANING))
+        return tuple(refusals)
+
+    def _finite_parts(self, block: Block) -> Iterator[Block]:
+        """The block with each non-finite sample replaced by the one before, and flagged."""
+        with np.errstate(all="ignore"):
+            if isfinite(block.data.sum()):
+                yield block
+                return
+        data = np.column_stack([self._last_finite, block.data])
+        missing = np.zeros(data.shape, dtype=bool)
+        missing[self._signals] = ~np.isfinite(data[self._signals])
+        latest = np.maximum.accumulate(np.where(missing, 0, np.arange(data.shape[1])), axis=1)
+        data = np.take_along_axis(data, latest, axis=1)[:, 1:]
+        held = Block(block.start, data, block.events, block.flags, None, block.arrived)
+        good = [name not in self.operator.bads for name in self.array.names]
+        spoilt = missing[good, 1:].sum(axis=0) > 0
+        edges = [0, *(np.flatnonzero(np.diff(spoilt)) + 1).tolist(), len(spoilt)]
+        for first, last in pairwise(edges):
+            part = held.cut(block.start + first, block.start + last)
+            part.flags |= Flag.ARTEFACT.value if spoilt[first] else 0
+            yield part

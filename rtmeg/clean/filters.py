@@ -1,0 +1,84 @@
+"""The causal filter step: Butterworth high-pass and low-pass, and notches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rtmeg.clean import iir
+from rtmeg.clean.step import NEVER, Step
+from rtmeg.errors import InputError
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.operator import Operator, selector
+from rtmeg.types import Matrix
+
+
+class Filter(Step):
+    """Filters magnetic and electric channels; triggers and others pass. Frequencies are in Hz."""
+
+    def __init__(
+        self,
+        highpass: float | None = None,
+        lowpass: float | None = None,
+        notch: float | Sequence[float] = (),
+        order: int = 4,
+        notch_width: float = 2.0,
+    ) -> None:
+        self.highpass, self.lowpass = highpass, lowpass
+        self.notches = [float(frequency) for frequency in np.atleast_1d(notch)]
+        self.order, self.notch_width = order, notch_width
+        self._settled_at: int | None = 0
+
+    def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
+        self.array = array
+        self.sections = self._design(array.sfreq)
+        self._filter = iir.StreamingFilter(self.sections)
+        self._rows = selector(array.of_kind(*FIELD_KINDS, "eeg", "eog", "ecg", "emg"))
+        slowest = max(np.abs(np.roots(section[3:])).max() for section in self.sections)
+        self.memory = round(-3 / np.log(max(slowest, 0.1)))
+        return replace(
+            array,
+            highpass=max(filter(None, [array.highpass, self.highpass]), default=None),
+            lowpass=min(filter(None, [array.lowpass, self.lowpass]), default=None),
+        )
+
+    def _design(self, sfreq: float) -> Matrix:
+        edges = [("highpass", self.highpass), ("lowpass", self.lowpass)]
+        given = [(key, f) for key, f in edges if f is not None]
+        if not given and not self.notches:
+            raise InputError("A filter step needs highpass, lowpass or notch.")
+        for key, frequency in [*given, *(("notch", f) for f in self.notches)]:
+            if not 0 < frequency < sfreq / 2:
+                raise InputError(
+                    f"The filter's {key} of {frequency:g} Hz must lie between 0 and half the "
+                    f"sampling rate, {sfreq / 2:g} Hz."
+                )
+        if self.highpass and self.lowpass and self.highpass >= self.lowpass:
+            raise InputError(
+                f"The filter passes nothing: highpass ({self.highpass:g} Hz) must be below "
+                f"lowpass ({self.lowpass:g} Hz)."
+            )
+        return np.vstack(
+            [iir.butterworth(self.order, f, sfreq, key == "highpass") for key, f in given]
+            + [iir.notch(f, min(self.notch_width, sfreq / 4), sfreq) for f in self.notches]
+        )
+
+    def describe(self) -> str:
+        parts = [f"high-pass {self.highpass:g} Hz"] if self.highpass else []
+        parts += [f"low-pass {self.lowpass:g} Hz"] if self.lowpass else []
+        return "filter: " + ", ".join(parts + [f"notch {f:g} Hz" for f in self.notches])
+
+    def advance(self, sample: int) -> int:
+        if self._settled_at is None:
+            self._settled_at = sample + min(self.memory, self.array.samples(1.0))
+        self.warming = sample < self._settled_at
+        return self._settled_at if self.warming else NEVER
+
+    def transform(self, data: Matrix) -> Matrix:
+        out = data.copy()
+        out[self._rows] = self._filter(data[self._rows])
+        return out
+
+    def restart(self) -> None:
+        self._filter.restart()
+        self._settled_at = None

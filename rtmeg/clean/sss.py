@@ -1,0 +1,178 @@
+"""Signal space separation: keep the multipoles whose sources lie inside the helmet."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rtmeg.clean.temporal import Split, SplittingStep
+from rtmeg.errors import InputError
+from rtmeg.physics.multipoles import degrees, multipole_basis
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.calibration import CrossTalk, FineCalibration
+from rtmeg.sensors.coils import Coils, coils_of
+from rtmeg.sensors.head import Head
+from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.types import Indices, Matrix, Vector
+
+_MAG_WEIGHT = 100.0  # against planar gradiometers, per metre
+_WORST_CONDITION = 1e7
+# The model behind regularisation (Nenonen et al. 2007): random currents on a sphere of this
+# radius (m), with this ratio of current density to the noise of a weighted channel.
+_SOURCE_RADIUS = 0.08
+_SOURCE_TO_NOISE = 4e-7 * np.pi * 5.911e-7 / (5e-13 * 0.05)
+
+
+class SSS(SplittingStep):
+    """SSS about `origin` (default: fitted), with its temporal extension if `window` (s) is given.
+
+    Bad channels are left out of the fit and reconstructed from it; they stay marked as bad.
+    """
+
+    def __init__(
+        self,
+        origin: Sequence[float] | Vector | None = None,
+        int_order: int = 8,
+        ext_order: int = 3,
+        regularize: bool = True,
+        window: float | None = None,
+        correlation: float = 0.98,
+        hop: float = 0.5,
+        calibration: FineCalibration | None = None,
+        cross_talk: CrossTalk | None = None,
+    ) -> None:
+        super().__init__(window, correlation, hop)
+        self.origin, self.int_order, self.ext_order = origin, int_order, ext_order
+        self.regularize, self.calibration, self.cross_talk = regularize, calibration, cross_talk
+
+    def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
+        origin = Head.fit(array, self.origin).origin
+        sensors = array.picks("mag", "grad", located=True)
+        self._check_count(len(array.picks("mag", "grad", located=True, bads=upstream.bads)))
+        self._weights = np.where(np.array(array.kinds) == "grad", 1.0, _MAG_WEIGHT)
+        magnetic = array.picks(*FIELD_KINDS, located=True)
+        self._ideal = np.zeros((len(array), _terms(self.int_order) + _terms(self.ext_order)))
+        self._ideal[magnetic] = self._basis(coils_of(array, magnetic, origin, accurate=True))
+        self._actual = self._ideal
+        if self.calibration:
+            self._actual = self._calibrated(array, sensors, origin, self.calibration)
+        super().bind(array, upstream)
+        # Projectors describe the interference that was there before.
+        names = set(array.named(sensors))
+        return replace(
+            array, projectors=tuple(p for p in array.projectors if names.isdisjoint(p.names))
+        )
+
+    def _check_count(self, good: int) -> None:
+        terms = _terms(self.int_order) + _terms(self.ext_order)
+        if good < terms:
+            raise InputError(
+                f"SSS with orders {self.int_order}/{self.ext_order} has {terms} terms, but only "
+                f'{good} good channels have positions. Use step = "hfc", or lower the orders.'
+            )
+
+    def _basis(self, coils: Coils) -> Matrix:
+        # External terms are scaled to a similar size at the helmet, 0.1 m from the origin.
+        external = multipole_basis(coils, self.ext_order, False) / 0.1 ** (
+            degrees(self.ext_order) - 1
+        )
+        return np.hstack([multipole_basis(coils, self.int_order, True), external])
+
+    def _calibrated(
+        self, array: SensorArray, sensors: Indices, origin: Vector, calibration: FineCalibration
+    ) -> Matrix:
+        """The basis as sensors with these axes, gains and imbalances read it."""
+        basis, corrections = self._ideal.copy(), calibration.of(array, sensors)
+        measured = calibration.reorient(array, sensors)
+        basis[sensors] = self._basis(coils_of(measured, sensors, origin, accurate=True))
+        planar = np.array(array.kinds)[sensors] == "grad"
+        basis[sensors[~planar]] /= corrections[~planar, :1]
+        loc = array.head_loc[sensors[planar]]
+        leaks = np.einsum("ck,ckx->cx", corrections[planar], loc[:, 3:].reshape(-1, 3, 3))
+        if planar.any():
+            points = Coils(loc[:, :3] - origin, leaks, np.arange(len(loc) + 1))
+            basis[sensors[planar]] += _MAG_WEIGHT * self._basis(points)
+        return basis
+
+    def split(self, upstream: Operator) -> Split:
+        good = self.array.picks("mag", "grad", located=True, bads=upstream.bads)
+        self._check_count(len(good))
+        n, weights = _terms(self.int_order), self._weights[good]
+        actual, ideal = upstream.apply(self._actual), upstream.apply(self._ideal)
+        external = _span(actual[good, n:] * weights[:, None], _MAG_WEIGHT * 1e-7)
+        internal = actual[good, :n] * weights[:, None]
+        scale = np.linalg.norm(internal, axis=0)
+        internal = (internal - external @ (external.T @ internal)) / scale
+        kept = np.arange(n)
+        if self.regularize:
+            kept = informative_terms(internal, scale, degrees(self.int_order))
+        basis, triangle = np.linalg.qr(np.hstack([external, internal[:, kept]]), mode="complete")
+        first, last = external.shape[1], external.shape[1] + len(kept)
+        triangle = triangle[first:last, first:]
+        self.condition, self.n_terms = float(np.linalg.cond(triangle)), len(kept)
+        if not self.condition < _WORST_CONDITION:
+            raise InputError(
+                f"This array cannot tell the SSS terms apart (condition number "
+                f"{self.condition:.1e}). Set regularize = true, or lower the orders."
+            )
+        left = (ideal[np.ix_(self.sensors, kept)] / scale[kept]) @ np.linalg.inv(triangle)
+        rows = basis.T[first:] * weights
+        if self.calibration or self.cross_talk:
+            # Lead fields are those of ideal sensors, which need no correction.
+            model = np.hstack([ideal[np.ix_(good, kept)] / scale[kept], ideal[good, n:]])
+            moments = np.linalg.pinv(model * weights[:, None], rcond=1e-10)[: len(kept)]
+            self._ideal_rows = triangle @ moments * weights
+        if self.cross_talk:
+            rows = rows @ self.cross_talk.of(self.array, good)
+        rows = np.ascontiguousarray(rows)
+        self._declared: tuple[Factor, Factor] | None = None
+        return Split(
+            Factor(self.sensors, good, left, rows[: len(kept)], keep=False), rows[len(kept) :]
+        )
+
+    @property
+    def declared(self) -> Factor | None:
+        if not (self.factor and self.fixed and (self.calibration or self.cross_talk)):
+            return self.factor
+        if self._declared is None or self._declared[0] is not self.factor:
+            right = self._ideal_rows + self.factor.right - self.fixed.right
+            self._declared = self.factor, replace(self.factor, right=right)
+        return self._declared[1]
+
+    def describe(self) -> str:
+        extras = ", fine calibration" * bool(self.calibration) + ", cross-talk" * bool(
+            self.cross_talk
+        )
+        return (
+            f"sss: orders {self.int_order}/{self.ext_order}, {self.n_terms} internal terms, "
+            f"condition number {self.condition:.0f}{extras}{self.describe_window()}"
+        )
+
+
+def _terms(order: int) -> int:
+    return order * (order + 2)
+
+
+def _span(columns: Matrix, smallest: float) -> Matrix:
+    """An orthonormal basis without the terms that the array cannot see, as gradiometers cannot."""
+    basis, strengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, strengths > smallest]
+
+
+def informative_terms(internal: Matrix, scale: Vector, degree: Indices) -> Indices:
+    """The internal terms worth fitting, given their columns divided by `scale`.
+
+    The term with the lowest signal-to-noise ratio is dropped again and again; the largest set
+    with 98 % of the highest total information is kept.
+    """
+    signal = degree * _SOURCE_RADIUS ** (2 * degree + 4) / ((2 * degree + 1) ** 2 * (degree + 1))
+    signal = signal * (_SOURCE_TO_NOISE * scale) ** 2
+    signal[np.unique(degree * (degree + 1) - 1)] /= 2  # MaxFilter's weight on the terms with m = 0
+    gram = internal.T @ internal + 1e-14 * np.eye(len(degree))
+    kept, sets, information = np.arange(len(degree)), [], []
+    while len(kept):
+        snr = signal[kept] / np.abs(np.linalg.inv(gram[np.ix_(kept, kept)]).diagonal())
+        sets.append(kept)
+        information.append(np.log2(1 + snr).sum())
+        kept = np.delete(kept, snr.argmin())
+    return sets[int(np.argmax(np.array(information) >= 0.98 * max(information)))]

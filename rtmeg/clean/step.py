@@ -1,0 +1,83 @@
+"""What a cleaning step must provide to run in a chain."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.types import Matrix
+
+NEVER = 1 << 62
+
+
+class Step(ABC):
+    """One cleaning operation. Its constructor takes settings; a `Chain` binds it to an array."""
+
+    array: SensorArray
+    # The spatial part as applied now, and without what was adapted to the data.
+    factor: Factor | None = None
+    fixed: Factor | None = None
+    # Output is flagged while `warming`. While `unsettled` it is so far off that later steps
+    # must not learn from it.
+    warming = False
+    unsettled = False
+    # Samples after which the output no longer depends on when the step was started.
+    memory = 0
+
+    def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
+        """Prepare for a stream, refusing one that does not suit, and describe the output."""
+        self.array = array
+        self.rebuild(upstream)
+        return array
+
+    def rebuild(self, upstream: Operator) -> None:  # noqa: B027
+        """Adapt to `upstream.bads`. `upstream` holds the fixed factors of the earlier steps."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line on what the bound step does."""
+
+    @property
+    def declared(self) -> Factor | None:
+        """The factor that lead fields must go through."""
+        return self.factor
+
+    def advance(self, sample: int) -> int:
+        """Do what is due before `sample` is processed; return the next index at which any is."""
+        return NEVER
+
+    def learn(self, data: Matrix) -> None:  # noqa: B027
+        """See the next input samples before they are transformed."""
+
+    def transform(self, data: Matrix) -> Matrix:
+        """The cleaned samples, as a new array."""
+        return data if self.factor is None else self.factor.apply(data)
+
+    def restart(self) -> None:  # noqa: B027
+        """The next sample does not follow from the last one."""
+
+
+class Hops:
+    """Collects samples and releases them at fixed indices, about `hop` seconds apart.
+
+    Any `count` consecutive hops hold exactly `window` samples.
+    """
+
+    def __init__(self, array: SensorArray, window: float, hop: float) -> None:
+        self.window = array.samples(window)
+        self.count = min(max(1, round(window / hop)), self.window)
+        self.shortest = self.window // self.count
+        self.due = 0
+        self._pieces: list[Matrix] = []
+
+    def add(self, data: Matrix) -> None:
+        self._pieces.append(data.copy())
+
+    def take(self, sample: int) -> Matrix | None:
+        """The samples of the hop that has ended before `sample`, if one has and it holds any."""
+        if sample < self.due:
+            return None
+        self.due = -(-(sample * self.count // self.window + 1) * self.window // self.count)
+        pieces, self._pieces = self._pieces, []
+        return np.hstack(pieces) if pieces else None

@@ -1,0 +1,41 @@
+"""The commands that work on files: process, inspect and recover."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtmeg.cli.options import ConfigFile
+
+
+def process(
+    recordings: list[Path],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder, new or empty.")],
+    config: ConfigFile = None,
+) -> None:
+    """Process recordings as fast as possible, skipping nothing."""
+    from rtmeg.cli.batch import process_all
+
+    process_all(recordings, config, out)
+
+
+def inspect(
+    path: Annotated[Path, typer.Argument(metavar="RECORDING|CONFIG")], config: ConfigFile = None
+) -> None:
+    """Say what a recording or a rig holds, what would be done with it, and what is wrong."""
+    from rtmeg.cli.terminal import printable
+    from rtmeg.pipeline.inspection import inspect_job
+    from rtmeg.pipeline.job import job_for_config, job_for_recording
+
+    job = (
+        job_for_config(path) if path.suffix.lower() == ".toml" else job_for_recording(path, config)
+    )
+    for line in inspect_job(job):
+        print(printable(line))
+
+
+def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Mend a run folder that a crash or a power cut left torn."""
+    from rtmeg.storage import recover
+
+    print("\n".join(recover.recover(folder)))

@@ -1,0 +1,96 @@
+"""The commands that stream: demo, run, replay and view."""
+
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtmeg.cli.options import ConfigFile, Duration, Headless, KeyPath, Out
+from rtmeg.errors import InputError
+
+if TYPE_CHECKING:
+    from rtmeg.pipeline.job import Job
+
+# Beside the package, in a checkout and in an install alike.
+_CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+
+
+def demo(headless: Headless = False, duration: Duration = None, out: Out = None) -> None:
+    """Run a simulated OPM helmet through the whole pipeline."""
+    from rtmeg.pipeline.job import job_for_config
+
+    _stream(job_for_config(_CONFIGS / "demo.toml", duration), out, headless)
+
+
+def run(
+    config: Path, headless: Headless = False, duration: Duration = None, out: Out = None
+) -> None:
+    """Stream from the config's [source] and record it (by default under runs/)."""
+    from rtmeg.pipeline.job import job_for_config
+
+    _stream(job_for_config(config, duration), out or _dated_folder(), headless)
+
+
+def replay(
+    recording: Path,
+    config: ConfigFile = None,
+    headless: Headless = False,
+    duration: Duration = None,
+    out: Out = None,
+    speed: Annotated[
+        float, typer.Option(min=0.01, max=1000, metavar="X", help="Times real time.")
+    ] = 1.0,
+    loop: Annotated[bool, typer.Option("--loop", help="Start over at the end.")] = False,
+) -> None:
+    """Stream a recording or a run folder as if it were live."""
+    from rtmeg.pipeline.job import job_for_recording
+
+    job = job_for_recording(recording, config, duration=duration, speed=speed, loop=loop)
+    _stream(job, out, headless)
+
+
+def view(
+    address: Annotated[
+        str | None, typer.Argument(help="By default, the run on this machine.")
+    ] = None,
+    keys: KeyPath = None,
+) -> None:
+    """Attach a display to a running pipeline."""
+    from rtmeg.display.screen import screen_problem
+    from rtmeg.transport.client import control_port
+    from rtmeg.transport.registry import find_address
+
+    if problem := screen_problem():
+        raise InputError(problem)
+    address = address or find_address()
+    control_port(address, keys)  # fails plainly if nothing is there
+
+    from rtmeg.display.app import run_display
+
+    run_display(address, keys)
+
+
+def _stream(job: "Job", out: Path | None, headless: bool) -> None:
+    from rtmeg.cli.terminal import Terminal
+    from rtmeg.display.screen import screen_problem
+    from rtmeg.runtime.run import run_live
+
+    if not headless and (problem := screen_problem()):
+        print(f"{problem}\nRunning without a window.", file=sys.stderr)
+        headless = True
+    with Terminal(chosen=job.config is None) as terminal:
+        run_live(job, out, not headless, terminal.hear)
+
+
+def _dated_folder() -> Path:
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for number in range(1, 1000):
+        folder = Path("runs") / (stamp if number == 1 else f"{stamp}-{number}")
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        return folder
+    raise InputError("Cannot make a new folder under runs/. Give --out.")

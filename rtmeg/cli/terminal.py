@@ -1,0 +1,123 @@
+"""What a live run prints: its set-up, one status line, and faults."""
+
+import shutil
+import sys
+import time
+from contextlib import suppress
+from typing import Self
+
+from rtmeg.types import Json
+
+_LOG_SECONDS = 2.0
+_LOUD = ("fault", "loss", "gap")
+_QUIET = ("skip", "bad", "good", "seam")
+
+
+def printable(text: str) -> str:
+    """Text without control characters, which a terminal would obey."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+class Terminal:
+    """On a terminal the status line is redrawn in place; in a log it is repeated now and then."""
+
+    def __init__(self, chosen: bool) -> None:
+        self._chosen = chosen
+        self._live = sys.stdout.isatty()
+        self._width = 0
+        self._sfreq = 0.0
+        self._latest: dict[str, Json] = {}
+        self._logged, self._logged_line = time.monotonic(), ""
+        self._said: dict[tuple[str, str], float] = {}
+
+    def hear(self, topic: str, header: Json) -> None:
+        # A closed terminal must not end a measurement.
+        with suppress(OSError):
+            if topic == "address":
+                self._say(f"Results at {header['address']}")
+            elif topic == "notice":
+                self._say(header["text"])
+            elif topic in ("info", "status", "event", "totals"):
+                getattr(self, f"_show_{topic}")(header)
+            else:
+                self._latest[topic] = header
+
+    def _show_info(self, info: Json) -> None:
+        array = info["array"]
+        self._sfreq = array["sfreq"]
+        self._say(f"{info['source']}: {len(array['names'])} channels at {self._sfreq:g} Hz")
+        for note in array["notes"]:
+            self._say(f"  note: {note}")
+        if self._chosen:
+            self._say("No config was given, so this chain was chosen:")
+        for line in info["chain"] + info["analyses"]:
+            self._say(f"  {line}")
+
+    def _show_event(self, event: Json) -> None:
+        kind, now = event["kind"], time.monotonic()
+        if kind in ("gap", "skip"):  # these come in floods; the status line counts them
+            if now < self._said.get((kind, event["source"]), 0):
+                return
+            self._said[kind, event["source"]] = now + 5
+        length = f" ({event['length']} samples)" if event["length"] else ""
+        if kind in _LOUD + _QUIET:
+            label = "ALARM" if kind == "fault" else kind
+            self._say(f"{label} at {event['time']:.2f} s: {event['value']}{length}", kind in _LOUD)
+
+    def _show_status(self, status: Json) -> None:
+        line = self._status_line(status)
+        if self._live:
+            line = printable(line)[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line:<{self._width}}", end="", flush=True)
+            self._width = len(line)
+        elif time.monotonic() > self._logged + _LOG_SECONDS and line != self._logged_line:
+            self._logged, self._logged_line = time.monotonic(), line
+            self._say(line)
+
+    def _status_line(self, status: Json) -> str:
+        stages = status["stages"]
+        if status["state"] == "starting" or not self._sfreq:
+            waiting = [name for name, stage in stages.items() if stage["state"] != "ready"]
+            return f"starting {', '.join(waiting)} (a first run compiles its kernels)"
+        parts = [f"ALARM: {alarm}" for alarm in status["alarms"][:1]]
+        parts += [f"{status['sample'] / self._sfreq:.1f} s", f"{status['rate']:.0f} Hz"]
+        latency = (stages.get("dipole") or stages["clean"])["latency"]
+        if latency is not None:
+            parts.append(f"latency {1e3 * latency:.1f} ms")
+        parts.append(f"gaps {status['gaps']}")
+        if status["shielding"] is not None:
+            parts.append(f"shielding {status['shielding']:.0f} dB")
+        if skipped := sum(stage["skipped"] for stage in stages.values()):
+            parts.append(f"skipped {skipped}")
+        dipole = self._latest.get("dipole", {})
+        if dipole.get("gof") is not None:
+            place = ", ".join(f"{1e3 * dipole[axis]:.0f}" for axis in "xyz")
+            parts.append(f"dipole ({place}) mm, gof {dipole['gof']:.0%}")
+        if (s := self._latest.get("synchrony", {}).get("s")) is not None:
+            parts.append(f"s {s:.1f}")
+        return " | ".join(parts)
+
+    def _show_totals(self, totals: Json) -> None:
+        skipped = sum(stage["skipped"] for stage in totals["stages"].values())
+        self._say(
+            f"Streamed {totals['samples'] / self._sfreq:.2f} s: {totals['gaps']} gaps "
+            f"({totals['lost']} samples), {skipped} windows skipped."
+            + (f" Saved in {totals['folder']}" if totals["folder"] else "")
+        )
+
+    def _say(self, text: str, loud: bool = False) -> None:
+        self._clear()
+        bell = "\a" if loud and text.startswith("ALARM") and sys.stderr.isatty() else ""
+        print(bell + printable(text), file=sys.stderr if loud else sys.stdout, flush=True)
+
+    def _clear(self) -> None:
+        if self._width:
+            print("\r" + " " * self._width, end="\r", flush=True)
+            self._width = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(OSError):
+            self._clear()

@@ -1,0 +1,42 @@
+"""`[[clean]]`: one model per step."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from rtmeg.config.base import ConfigPath, Positive, PositiveSeconds, Section
+
+Correlation = Annotated[float, Field(gt=0, le=1)]
+
+
+class GradiometrySettings(Section):
+    step: Literal["gradiometry"] = "gradiometry"
+    mode: Literal["regression", "subtract"] = "regression"
+    window: PositiveSeconds = 5.0
+    hop: PositiveSeconds = 0.1
+
+
+class SssSettings(Section):
+    step: Literal["sss"] = "sss"
+    int_order: int = Field(default=8, ge=1, le=15)
+    ext_order: int = Field(default=3, ge=0, le=8)
+    regularize: bool = True
+    window: PositiveSeconds | None = None
+    hop: PositiveSeconds = 0.5
+    correlation: Correlation = 0.98
+    calibration: ConfigPath | None = None
+    cross_talk: ConfigPath | None = None
+
+
+class FilterSettings(Section):
+    step: Literal["filter"] = "filter"
+    highpass: Positive | None = None
+    lowpass: Positive | None = None
+    notch: Positive | Annotated[list[Positive], Field(max_length=32)] = []
+    order: int = Field(default=4, ge=1, le=12)
+    notch_width: Positive = 2.0
+
+
+StepSettings = Annotated[
+    GradiometrySettings | SssSettings | FilterSettings, Field(discriminator="step")
+]

@@ -1,0 +1,147 @@
+"""The MVAR analysis: synchronization s and short-window spectra, on channels or components."""
+
+from collections.abc import Sequence
+from math import ceil, nan
+
+import numpy as np
+
+from rtmeg.connectivity.mvar import MvarModel, SlidingMvar, fewest_samples
+from rtmeg.errors import InputError, listing
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.analysis import WindowedAnalysis
+from rtmeg.stream.block import Flag, Result
+from rtmeg.types import Indices, Matrix
+
+_N_FREQS = 64
+
+
+class Mvar(WindowedAnalysis):
+    """Fits an MVAR model to each window of named `channels`, or of principal `components`.
+
+    Components are taken from the first clean window and then held fixed. `window`, `hop` and
+    `spectra_hop` are in seconds; the last is 0 for no spectra. `decimate` keeps every n-th sample.
+    `model` is the latest model.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        channels: Sequence[str] | None = None,
+        components: int | None = None,
+        order: int = 6,
+        window: float = 1.0,
+        hop: float = 0.1,
+        decimate: int = 1,
+        spectra_hop: float = 0.5,
+        operator: Operator | None = None,
+    ) -> None:
+        operator = operator or Operator.as_recorded(array)
+        picks = array.find(channels, "[mvar] channels") if channels else _signal_picks(array)
+        rank = _rank(array, picks, operator, bool(channels))
+        self.components = components if channels or components else min(12, rank)
+        self.names = array.named(picks)
+        if self.components:
+            self.names = [f"PC{k + 1}" for k in range(self.components)]
+        if len(self.names) > rank:
+            raise InputError(
+                f"The MVAR asks for {len(self.names)} signals, but only {rank} are independent "
+                f"after cleaning. Choose fewer channels, or components = {min(12, rank)}."
+            )
+        hop_samples = decimate * array.samples(hop / decimate)
+        super().__init__(array, array.samples(window), hop_samples, picks, operator)
+        self.order, self.decimate, self.rate = order, decimate, array.sfreq / decimate
+        self._check_size()
+        self.model: MvarModel | None = None
+        self._sliding = SlidingMvar(order, hop_samples // decimate)
+        self._spectra_every = (
+            max(1, round(spectra_hop * array.sfreq / self.hop)) if spectra_hop else 0
+        )
+        self._freqs = np.linspace(0, min(self.rate / 2, array.lowpass or np.inf), _N_FREQS + 1)[1:]
+        self._bads: tuple[str, ...] | None = None
+
+    def _check_size(self) -> None:
+        array, d = self.array, len(self.names)
+        # At the bare minimum the determinant is all but zero; ask for half as many again.
+        needed = ceil(1.5 * fewest_samples(d, self.order)) * self.decimate
+        if self.window < needed:
+            raise InputError(
+                f"An MVAR of {d} signals at order {self.order} needs a window of "
+                f"{needed / array.sfreq:.3g} s, not {self.window / array.sfreq:.3g} s. "
+                "Lengthen the window, or lower the order or the number of channels."
+            )
+        if self.decimate > 1 and (array.lowpass or np.inf) > self.rate / 2:
+            raise InputError(
+                f"[mvar] decimate = {self.decimate} would alias everything above "
+                f"{self.rate / 2:g} Hz. Add a filter step with a lowpass below that."
+            )
+
+    def describe(self) -> str:
+        what = "components" if self.components else "channels"
+        return (
+            f"mvar: {len(self.names)} {what}, order {self.order}, "
+            f"{self.window / self.array.sfreq:.3g} s windows at {self.rate:g} Hz"
+        )
+
+    def restart(self) -> None:
+        self._sliding.restart()
+
+    def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
+        if self.operator.bads != self._bads:
+            self._bads = self.operator.bads
+            self._good = np.array([n not in self._bads for n in self.array.named(self.picks)])
+            self.restart()
+        signals = window[:, (window.shape[1] - 1) % self.decimate :: self.decimate]
+        if self.components:
+            signals = self._mixing(signals, flags) @ signals
+        elif not self._good.all():
+            flags |= Flag.ARTEFACT.value
+        self.model = model = self._sliding.fit(signals, sample // self.decimate)
+        if model is None:
+            return [
+                Result("synchrony", sample, {"s": nan, "s_norm": nan}, flags | Flag.FAILED.value)
+            ]
+        results = [Result("synchrony", sample, {"s": model.s, "s_norm": model.s_norm}, flags)]
+        if (
+            self._spectra_every
+            and (sample + 1 - self.window) // self.hop % self._spectra_every == 0
+        ):
+            header = {"freqs": self._freqs.tolist(), "names": self.names}
+            results.append(
+                Result("spectra", sample, header, flags, model.spectra(self._freqs, self.rate))
+            )
+        return results
+
+    def _mixing(self, signals: Matrix, flags: int) -> Matrix:
+        """Unit combinations of good channels, in the unit of the kind with the smallest numbers."""
+        if self.checkpoint:
+            return self.checkpoint["mixing"] * self._good
+        noise = self.array.nominal_noise[self.picks]
+        scale = self._good * noise.min() / noise
+        with np.errstate(all="ignore"):
+            covariance = np.atleast_2d(np.cov(signals * scale[:, None], ddof=0))
+        usable = np.isfinite(covariance).all() and covariance.any()
+        directions = np.linalg.eigh(covariance if usable else np.eye(len(scale)))[1]
+        mixing = directions[:, ::-1][:, : self.components].T * scale
+        self.restart()
+        if usable and not flags:
+            self.checkpoint = {"mixing": mixing}
+        return mixing
+
+
+def _signal_picks(array: SensorArray) -> Indices:
+    """The channels that components are made of. Spatial steps leave unlocated ones uncleaned."""
+    for kinds, located in ((("mag", "grad"), True), (("mag", "grad"), False), (("eeg",), False)):
+        if len(picks := array.picks(*kinds, located=located)):
+            return picks
+    raise InputError("There are no MEG or EEG channels to make components of. Set [mvar] channels.")
+
+
+def _rank(array: SensorArray, picks: Indices, operator: Operator, chosen: bool) -> int:
+    bad = [name for name in array.named(picks) if name in operator.bads]
+    if bad and chosen and len(bad) == len(picks):
+        raise InputError(f"[mvar] channels are all marked bad: {listing(bad)}. Choose others.")
+    rows = picks if chosen else picks[[name not in bad for name in array.named(picks)]]
+    noise = array.nominal_noise
+    mixing = operator.pull(np.eye(len(array))[rows] / noise) * noise
+    return int(np.linalg.matrix_rank(mixing @ mixing.T, rtol=1e-12, hermitian=True))

@@ -1,0 +1,160 @@
+"""What every inverse shares: whitened windows, and the weights that whiten its lead fields."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from math import ceil
+
+import numpy as np
+
+from rtmeg.errors import InputError
+from rtmeg.localize.baseline import Baseline
+from rtmeg.localize.whitening import Covariance, make_whitener
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.analysis import WindowedAnalysis
+from rtmeg.stream.block import OPERATOR, Block, Event, Result
+from rtmeg.types import Indices, Matrix
+
+# A few seconds of baseline leave the smallest eigenvalues too small.
+_BASELINE_LOADING = 0.1
+
+
+class InverseAnalysis(WindowedAnalysis):
+    """A windowed analysis in whitened space.
+
+    Noise comes from `baseline` (stream seconds; results begin after it), from `noise_cov`, or
+    else is nominal. Subclasses call `rebuild()` at the end of their constructor.
+    """
+
+    name = "inverse"
+
+    def __init__(
+        self,
+        array: SensorArray,
+        picks: Indices,
+        window: float,
+        hop: float,
+        baseline: Sequence[float] | None,
+        noise_cov: Covariance | None,
+        operator: Operator | None,
+    ) -> None:
+        super().__init__(array, array.samples(window), array.samples(hop), picks, operator)
+        self.noise_cov = noise_cov
+        self.rank = len(picks)
+        self._built_for = self._weighted_for = self.operator
+        self._baseline: Baseline | None = None
+        self._span = baseline
+        self._cached, self._cached_stop = np.zeros((0, 0)), 0
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Precompute for new `lead_weights`: the whitener or the bad channels have changed."""
+
+    def adapt(self) -> None:
+        """Follow new `lead_weights` after an adaptive cleaning step has updated itself."""
+
+    def rebuild(self) -> None:
+        """Make `whitener` (rank, picks) and `lead_weights` (rank, all channels), and `prepare`."""
+        self._whitener = self._make_whitener()
+        self.whitener = np.ascontiguousarray(self._whitener[:, self.picks])
+        self.rank = len(self.whitener)
+        mean = self.checkpoint.get("mean")
+        self._offset = None if mean is None else (self.whitener @ mean)[:, None]
+        self._built_for = self._weighted_for = self.operator
+        self.lead_weights = self.operator.pull(self._whitener)
+        self.restart()
+        if self._span and not self.checkpoint and not self._baseline:
+            start, stop = (round(seconds * self.array.sfreq) for seconds in self._span)
+            self._baseline = self.new_baseline(start, stop)
+        self.prepare()
+
+    def _make_whitener(self) -> Matrix:
+        array, given = self.array, self.noise_cov
+        excluded = {*self.operator.bads, *(given.bads if given else ())}
+        excluded.update(array.named(self.checkpoint.get("bads", ())))
+        good = self.picks[[name not in excluded for name in array.named(self.picks)]]
+        projectors = [*array.projectors, *(given.projectors if given else ())]
+        if self.checkpoint:
+            covariance = np.zeros((len(array), len(array)))
+            covariance[np.ix_(self.picks, self.picks)] = self.checkpoint["covariance"]
+            return make_whitener(
+                array, good, self.operator, covariance, projectors, _BASELINE_LOADING
+            )
+        if given:
+            # Cleaning a covariance that is clean already changes nothing.
+            cleaned = self.operator.apply(self.operator.apply(given.over(array, good)).T)
+            return make_whitener(array, good, self.operator, cleaned, projectors)
+        return make_whitener(array, good, self.operator, None, projectors)
+
+    def new_baseline(self, start: int, stop: int) -> Baseline:
+        fewest = ceil(1.5 * self.rank)
+        if stop - start < fewest:
+            raise InputError(
+                f"The {self.name} baseline holds {max(0, stop - start)} samples, too few to "
+                f"measure noise in {self.rank} dimensions. Make it at least "
+                f"{ceil(100 * fewest / self.array.sfreq) / 100:g} s long."
+            )
+        return Baseline(self.picks, start, stop, max(fewest, (stop - start) // 4))
+
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        self.checkpoint, self._baseline = checkpoint, None
+        self.rebuild()
+
+    @property
+    def active(self) -> bool:
+        return not self._span or bool(self.checkpoint)
+
+    def observe(self, block: Block) -> list[Result]:
+        try:
+            return self._follow(block)
+        except (InputError, np.linalg.LinAlgError) as error:
+            return [Result.of_event(Event(block.start, "fault", str(error), source=self.name))]
+
+    def _follow(self, block: Block) -> list[Result]:
+        if self.operator.bads != self._built_for.bads:
+            self._built_for = self.operator
+            self.rebuild()
+        for event in block.events:
+            if event.kind == "baseline" and event.source == OPERATOR:
+                self._baseline = self.new_baseline(event.sample, event.sample + event.length)
+        baseline = self._baseline
+        if baseline is None or not baseline.add(block):
+            return []
+        mean, covariance = baseline.result()
+        bads = np.flatnonzero([name in self.operator.bads for name in self.array.names])
+        earlier, self._baseline = self.checkpoint, None
+        self.checkpoint = {"mean": mean, "covariance": covariance, "bads": bads}
+        try:
+            self.rebuild()
+        except (InputError, np.linalg.LinAlgError):
+            self.checkpoint = earlier
+            if not self.active:
+                self._baseline = self.new_baseline(block.stop, block.stop + baseline.count)
+            raise
+        note = f"noise measured on {baseline.count} samples, rank {self.rank}"
+        length = baseline.stop - baseline.start
+        return [Result.of_event(Event(baseline.start, "baseline", note, length, self.name))]
+
+    def restart(self) -> None:
+        self._cached_stop = 0
+
+    def whitened(self, window: Matrix, sample: int) -> Matrix:
+        """The window whitened, (rank, n), with `lead_weights` brought up to date. Read-only."""
+        if self.operator is not self._weighted_for:
+            self._weighted_for = self.operator
+            self.lead_weights = self.operator.pull(self._whitener)
+            self.adapt()
+        n = window.shape[1]
+        new = min(n, sample + 1 - self._cached_stop)
+        white = self.whitener @ window[:, n - new :]
+        if self._offset is not None:
+            white -= self._offset
+        if new < n:
+            white = np.concatenate([self._cached[:, new - n :], white], axis=1)
+        self._cached, self._cached_stop = white, sample + 1
+        return white
+
+    def describe_noise(self) -> str:
+        if self._span:
+            return f"noise from {self._span[0]:g} to {self._span[1]:g} s"
+        return "noise from its covariance file" if self.noise_cov else "nominal noise"

@@ -1,0 +1,30 @@
+"""Builds the cleaning chain that a config lists."""
+
+from rtmeg.clean.chain import Chain
+from rtmeg.clean.filters import Filter
+from rtmeg.clean.gradiometry import ReferenceRegression, ReferenceSubtraction
+from rtmeg.clean.sss import SSS
+from rtmeg.clean.step import Step
+from rtmeg.config.clean import FilterSettings, GradiometrySettings, StepSettings
+from rtmeg.config.model import Config
+from rtmeg.sensors.array import SensorArray
+from rtmeg.storage.models import read_calibration, read_cross_talk
+
+
+def build_chain(config: Config, array: SensorArray) -> Chain:
+    return Chain(array, [_step(settings, config) for settings in config.clean])
+
+
+def _step(settings: StepSettings, config: Config) -> Step:
+    keys = settings.model_dump(exclude={"step"})
+    if isinstance(settings, FilterSettings):
+        return Filter(**keys)
+    if isinstance(settings, GradiometrySettings):
+        if settings.mode == "subtract":
+            return ReferenceSubtraction()
+        return ReferenceRegression(settings.window, settings.hop)
+    if settings.calibration:
+        keys["calibration"] = read_calibration(settings.calibration)
+    if settings.cross_talk:
+        keys["cross_talk"] = read_cross_talk(settings.cross_talk)
+    return SSS(config.head.origin, **keys)

@@ -1,0 +1,60 @@
+"""What `rtmeg inspect` says about a recording or a rig."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from rtmeg.drivers import Driver
+from rtmeg.errors import listing
+from rtmeg.pipeline.intake import trigger_picks
+from rtmeg.pipeline.job import Job
+from rtmeg.pipeline.offline import Pipeline
+from rtmeg.pipeline.replay import ReplayDriver
+from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+
+
+def inspect_job(job: Job) -> Iterator[str]:
+    """Lines on what was found, then on what would run. What is wrong is raised in its turn."""
+    if not (job.recording or job.given.source):
+        yield "The config is valid. It has no [source]; to check it against a recording:"
+        yield "  rtmeg inspect RECORDING --config CONFIG"
+        return
+    driver = job.make_driver()
+    try:
+        array = apply_sensors(driver.open(), job.given.sensors)
+    finally:
+        driver.close()
+    yield from _found(job, driver, array)
+    pipeline = Pipeline.build(job, array, driver)
+    head = pipeline.config.head
+    if head.origin and head.radius:
+        centre = ", ".join(f"{1e3 * x:.1f}" for x in head.origin)
+        yield f"Head: sphere at ({centre}) mm in the {array.frame} frame, radius {1e3 * head.radius:.0f} mm"
+    yield "Would run:" if job.config else "With no config, this would run:"
+    yield from (
+        f"  {line}" for line in pipeline.describe() or ["nothing but recording and display"]
+    )
+
+
+def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
+    length = ""
+    if isinstance(driver, ReplayDriver):
+        length = f", {driver.recording.duration:.2f} s ({driver.recording.n_samples} samples)"
+        length += f" with {len(driver.recording.gaps)} gaps" if driver.recording.gaps else ""
+    yield f"{job.source_name}: {len(array)} channels at {array.sfreq:g} Hz{length}"
+    for (kind, unit), count in Counter(zip(array.kinds, array.units, strict=True)).items():
+        yield f"  {count} {kind}" + (f" ({unit})" if unit else "")
+    magnetic = array.of_kind(*FIELD_KINDS)
+    unplaced = array.named(magnetic[~array.located[magnetic]])
+    if unplaced and len(unplaced) == len(magnetic):
+        yield "No geometry: only viewing, filters and MVAR are possible. See [sensors] geometry."
+    elif unplaced:
+        yield f"Without a position, and so left out of spatial steps: {listing(unplaced, 32)}"
+    yield f"Bad channels: {listing(array.bads, 32)}"
+    yield f"Triggers: {listing(array.named(trigger_picks(array, job.given.sensors.triggers)))}"
+    if array.projectors:
+        active = sum(projector.active for projector in array.projectors)
+        yield f"Projectors: {len(array.projectors)}, of which {active} applied"
+    if array.grade:
+        yield f"Stored at gradient compensation grade {array.grade}"
+    yield from (f"Note: {note}" for note in array.notes)

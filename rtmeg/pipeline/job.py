@@ -1,0 +1,88 @@
+"""What the user asked to run, and resolving it once the array is known."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from rtmeg.config.analyses import InverseSettings
+from rtmeg.config.base import Section
+from rtmeg.config.model import Config
+from rtmeg.config.runtime import NetworkSettings
+from rtmeg.config.sensors import HeadSettings
+from rtmeg.drivers import Driver, make_driver
+from rtmeg.errors import InputError
+from rtmeg.pipeline.replay import ReplayDriver
+from rtmeg.pipeline.suggest import suggest_config
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.head import Head
+from rtmeg.storage import run_folder
+from rtmeg.storage.config_file import load_config
+from rtmeg.storage.text import existing
+
+
+class Job(Section):
+    """A source and a config. With no `config`, one is chosen to suit the array."""
+
+    config: Config | None = None
+    config_folder: Path | None = None
+    recording: Path | None = None
+    speed: float = 1.0
+    loop: bool = False
+    duration: float | None = None
+
+    @property
+    def given(self) -> Config:
+        """The config as far as it is known before the source is open."""
+        return self.config or Config()
+
+    @property
+    def source_name(self) -> str:
+        source = self.given.source
+        return self.recording.name if self.recording else source.driver if source else ""
+
+    def make_driver(self) -> Driver:
+        if self.recording:
+            driver = ReplayDriver(self.recording, self.loop)
+            driver.set_speed(self.speed)
+            return driver
+        source = self.given.source
+        if source is None:
+            raise InputError('The config has no [source]. Add one, such as driver = "simulator".')
+        return make_driver(source.driver, source.model_extra or {}, self.config_folder)
+
+    def limit(self, array: SensorArray) -> int | None:
+        return None if self.duration is None else array.samples(self.duration)
+
+    def resolve(self, array: SensorArray, length: float | None) -> Config:
+        """The config with the head filled in, for a source of `length` seconds (None: endless)."""
+        length = None if self.loop else length
+        config = self.config or suggest_config(array, length)
+        for name, section in config:
+            if length and isinstance(section, InverseSettings) and section.baseline:
+                _check_baseline(name, section.baseline[1], length)
+        # Without geometry there is no head; whatever needs one says so when it is built.
+        with suppress(InputError):
+            head = Head.fit(array, config.head.origin, config.head.radius)
+            settings = HeadSettings(origin=tuple(head.origin.tolist()), radius=head.radius)
+            return config.model_copy(update={"head": settings})
+        return config
+
+
+def _check_baseline(section: str, stop: float, length: float) -> None:
+    if stop >= length:
+        raise InputError(
+            f"[{section}] baseline ends at {stop:g} s, but the recording is {length:.4g} s long, "
+            "so there would be no results. Move the baseline earlier."
+        )
+
+
+def job_for_config(path: Path, duration: float | None = None) -> Job:
+    return Job(config=load_config(path), config_folder=path.absolute().parent, duration=duration)
+
+
+def job_for_recording(path: Path, config: Path | None = None, **options: float | None) -> Job:
+    """A run folder is replayed with its own config, unless another is given."""
+    loaded = load_config(config) if config else None
+    stored = existing(path, "recording") / run_folder.CONFIG
+    if loaded is None and run_folder.is_run_folder(path) and stored.exists():
+        loaded = load_config(stored).model_copy(update={"network": NetworkSettings()})
+    return Job.model_validate({"config": loaded, "recording": path.absolute(), **options})

@@ -1,0 +1,99 @@
+"""Runs the live processors over a recording, as fast as they go and skipping nothing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtmeg.clean.chain import Chain
+from rtmeg.config.model import Config
+from rtmeg.drivers import Driver
+from rtmeg.pipeline.analyses import analysis_names, build_analysis
+from rtmeg.pipeline.cleaning import build_chain
+from rtmeg.pipeline.intake import Intake
+from rtmeg.pipeline.job import Job
+from rtmeg.pipeline.replay import ReplayDriver
+from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.sensors.array import SensorArray
+from rtmeg.storage import run_folder
+from rtmeg.storage.fif_writer import FifWriter, fif_header
+from rtmeg.stream.analysis import Analysis
+from rtmeg.stream.block import Block, Result
+from rtmeg.types import Json
+
+_BLOCK_VALUES = 100_000
+
+
+@dataclass
+class Pipeline:
+    """Every processor of a job, in one process."""
+
+    job: Job
+    config: Config
+    array: SensorArray
+    chain: Chain
+    analyses: dict[str, Analysis]
+
+    @classmethod
+    def build(cls, job: Job, array: SensorArray, driver: Driver) -> "Pipeline":
+        """Build everything for the driver's array, refusing what does not fit."""
+        config = job.resolve(
+            array, driver.recording.duration if isinstance(driver, ReplayDriver) else None
+        )
+        chain = build_chain(config, array)
+        names = analysis_names(config)
+        analyses = {n: build_analysis(n, config, chain.output, chain.operator) for n in names}
+        return cls(job, config, array, chain, analyses)
+
+    def describe(self) -> list[str]:
+        steps = [step.describe() for step in self.chain.steps]
+        return steps + [analysis.describe() for analysis in self.analyses.values()]
+
+    def analyse(self, cleaned: Block) -> list[Result]:
+        results = [Result.of_event(event) for event in cleaned.events]
+        return results + [
+            r for analysis in self.analyses.values() for r in analysis.process(cleaned)
+        ]
+
+
+def process(
+    job: Job,
+    out: Path,
+    on_ready: Callable[[Pipeline], None] | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Json:
+    """Process the job's recording into the run folder `out`, and return its `run.json`."""
+    run_folder.check_unused(out)
+    driver = job.make_driver()
+    assert isinstance(driver, ReplayDriver)
+    pipeline = Pipeline.build(job, apply_sensors(driver.open(), job.given.sensors), driver)
+    array, config, total = pipeline.array, pipeline.config, driver.recording.n_samples
+    real = total - sum(stop - start for start, stop in driver.recording.gaps)
+    run_folder.check_space(out, 8 * len(array) * array.sfreq, real / array.sfreq)
+    header = fif_header(pipeline.chain.output)
+    if on_ready:
+        on_ready(pipeline)
+    facts = {"command": "process", "source": job.source_name, "chain": pipeline.describe()}
+    folder = run_folder.RunFolder(out, array, config, facts)
+    writer = FifWriter(out / run_folder.CLEANED, header, round(1e6 * config.record.split_mb))
+    intake = Intake(array, config.sensors.triggers)
+    state = "interrupted"
+    try:
+        while True:
+            try:
+                block = intake.take(driver.generate(_BLOCK_VALUES // len(array)))
+            except EOFError:
+                break
+            for cleaned in pipeline.chain.process(block):
+                writer.append(cleaned.start, cleaned.data)
+                folder.write(pipeline.analyse(cleaned))
+            folder.flush()
+            if on_progress:
+                on_progress(intake.position, total)
+        folder.write(
+            result for analysis in pipeline.analyses.values() for result in analysis.finish()
+        )
+        state = "complete"
+    finally:
+        writer.close()
+        folder.close(state, {"samples": intake.position, "gaps": intake.gaps, "lost": intake.lost})
+    return run_folder.read_summary(out)

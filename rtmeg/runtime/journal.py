@@ -1,0 +1,92 @@
+"""The supervisor's account of a run: results into the folder, totals, and the status message."""
+
+from collections import deque
+from collections.abc import Iterable
+from pathlib import Path
+
+from rtmeg.runtime.stage import Stage
+from rtmeg.sensors.array import SensorArray
+from rtmeg.storage.run_folder import RunFolder
+from rtmeg.stream.block import Result
+from rtmeg.types import Json
+
+_LOW_DISK_SECONDS = 300
+_REMEMBERED_EVENTS = 4096
+
+
+class Journal:
+    """Keeps what arrives before the folder exists, and drops what a restarted stage repeats."""
+
+    def __init__(self) -> None:
+        self.folder: RunFolder | None = None
+        self.gaps = self.lost = self.unrecorded = 0
+        self.problem: str | None = None
+        self._early: deque[Result] = deque(maxlen=100_000)
+        self._recent: dict[tuple[object, ...], None] = {}
+        self._progress: deque[tuple[float, int]] = deque(maxlen=12)
+
+    def add(self, result: Result) -> bool:
+        """False if the result is a repeat."""
+        if result.topic == "event":
+            key = (result.sample, *result.values.values())
+            if key in self._recent and result.values["kind"] not in ("marker", "fault"):
+                return False
+            self._recent[key] = None
+            if len(self._recent) > _REMEMBERED_EVENTS:
+                del self._recent[next(iter(self._recent))]
+            if result.values["kind"] == "gap":
+                self.gaps, self.lost = self.gaps + 1, self.lost + result.values["length"]
+            elif (result.values["kind"], result.values["source"]) == ("loss", "recorder"):
+                self.unrecorded += result.values["length"]
+        self._early.append(result)
+        return True
+
+    def flush(self) -> None:
+        if self.folder is None:
+            return
+        try:
+            while self._early:
+                self.folder.write([self._early.popleft()])
+            self.folder.flush()
+            self.problem = None
+        except OSError as error:
+            self.problem = f"Cannot write results to {self.folder.path}: {error.strerror}."
+
+    def discard(self) -> None:
+        """There will be no folder."""
+        self._early = deque(maxlen=0)
+
+    def rate(self, anchor: list[float] | None, now: float) -> float:
+        """Samples per second lately; `anchor` is the latest index and when it arrived."""
+        if anchor:
+            self._progress.append((anchor[1], int(anchor[0]) - self.lost))
+        if len(self._progress) < 2 or now - self._progress[-1][0] > 2:
+            return 0.0
+        (then, before), (last, after) = self._progress[0], self._progress[-1]
+        return max(0.0, (after - before) / (last - then)) if last > then else 0.0
+
+    def totals(self, stages: dict[str, Stage]) -> Json:
+        kept = ("state", "sample", "latency", "skipped", "restarts")
+        return {
+            "samples": stages["acquisition"].sample,
+            "gaps": self.gaps,
+            "lost": self.lost,
+            "shielding": stages["clean"].report.get("shielding"),
+            "stages": {name: {k: s.summary()[k] for k in kept} for name, s in stages.items()},
+        }
+
+
+def recording_status(
+    recorder: Stage | None, folder: Path | None, array: SensorArray | None
+) -> Json | None:
+    if not (recorder and folder and array):
+        return None
+    free = recorder.report.get("free")
+    left = None if free is None else free / (8 * len(array) * array.sfreq)
+    return {"folder": str(folder), "sample": recorder.sample, "free": free, "seconds_left": left}
+
+
+def disk_alarms(recording: Json | None) -> Iterable[str]:
+    left = recording and recording["seconds_left"]
+    if isinstance(left, float) and left < _LOW_DISK_SECONDS:
+        yield f"The disk has room for less than {_LOW_DISK_SECONDS // 60} more minutes of recording."

@@ -1,0 +1,206 @@
+"""A stage's line to its supervisor: heartbeats and results out, directives in."""
+
+import gc
+import os
+import threading
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import inf
+
+import zmq
+
+from rtmeg.stream.block import Event, Result
+from rtmeg.transport.payloads import encode_result
+from rtmeg.transport.sockets import LOOPBACK, Keys, Sockets, send, waiting
+from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
+from rtmeg.types import Json, Matrix
+
+BEAT = 0.25
+# Seconds that a stage has to wind up once it must go, and then before it is ended regardless.
+_GRACE, _LAST_RESORT = 2.0, 5.0
+# A stage on another host waits this long (s) for a cut link to come back.
+_ABANDONED = 600.0
+
+
+class Dismissed(Exception):
+    """The stage is no longer wanted."""
+
+
+@dataclass(frozen=True)
+class Contact:
+    """How a stage reaches its supervisor. `listen` is where it serves a stream of its own."""
+
+    name: str
+    host: str
+    control_port: int
+    keys: Keys | None = None
+    listen: str = LOOPBACK
+    remote: bool = False
+    out: str | None = None
+    # For the display, which joins as any subscriber does.
+    address: str = ""
+    key_path: str = ""
+
+
+class Link:
+    """Beats from a thread. The stage's loop calls `tick`, and keeps `report` up to date."""
+
+    def __init__(self, contact: Contact) -> None:
+        self.contact, self.name = contact, contact.name
+        self.sockets = Sockets(contact.keys)
+        self.report: Json = {"state": "starting", "sample": 0}
+        self.directive: Json = {}
+        self.commands: deque[Json] = deque()
+        self.latencies: deque[float] = deque(maxlen=200)
+        self.sfreq = 1.0
+        self.dropped = 0
+        self.orphaned = False
+        self._token = uuid.uuid4().hex
+        self._assignment: Message | None = None
+        self._outbox: deque[list[bytes]] = deque()
+        self._changed = threading.Event()
+        self._ticked = self._heard = time.monotonic()
+        self._leave_at = inf
+        self._next_beat = 0.0
+        self._offset = 0.0
+        self._round_trips: deque[tuple[float, float]] = deque(maxlen=40)
+        threading.Thread(target=self._keep_in_touch, daemon=True).start()
+
+    def now(self) -> float:
+        """Unix seconds on the supervisor's clock."""
+        return time.time() + self._offset
+
+    def tick(self) -> None:
+        """Show that the loop is alive. Raises `Dismissed` when it is time to go."""
+        self._ticked = time.monotonic()
+        if self.directive.get("stop") or self._ticked > self._leave_at:
+            raise Dismissed
+
+    def leave_soon(self, orphaned: bool = False) -> None:
+        self.orphaned |= orphaned
+        self._leave_at = min(self._leave_at, time.monotonic() + _GRACE)
+
+    def wait(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            self.tick()
+            self._changed.wait(0.02)
+            self._changed.clear()
+
+    def update(self, **fields: object) -> None:
+        """Change the report and send it at once."""
+        self.report.update(fields)
+        self._next_beat = 0.0
+
+    def tell(self, topic: str, header: Json, data: Matrix | None = None) -> None:
+        """Send the supervisor something too large to repeat in every beat."""
+        self._outbox.append(
+            encode(topic, {"name": self.name, "token": self._token, **header}, data)
+        )
+
+    def assignment(self) -> Message:
+        """Wait to be told what to do, and until results will reach the supervisor."""
+        self.wait(lambda: self._assignment)
+        assert self._assignment
+        self.hub_port: int = self._assignment["hub_port"]
+        self.sockets.admit(self._assignment["admit"])
+        self._results = self.sockets.open(zmq.XPUB, 100_000)
+        self.sockets.connect(self._results, self.contact.host, self.hub_port)
+        self.wait(lambda: self._results.poll(20))
+        return self._assignment
+
+    def ready(self, **fields: object) -> None:
+        gc.freeze()  # so that no collection in mid-stream walks through all that was loaded
+        gc.enable()
+        self.update(state="ready", **fields)
+
+    def publish(self, results: Iterable[Result], arrived: float | None = None) -> None:
+        for result in results:
+            now = self.now()
+            send(self._results, encode_result(result, self.sfreq, arrived or now, now))
+            waiting(self._results)  # notices of subscriptions would pile up unread
+
+    def announce(self, sample: int, kind: str, value: str, length: int = 0) -> None:
+        self.publish([Result.of_event(Event(sample, kind, value, length, self.name))])
+
+    def alarm(self, message: str | None) -> None:
+        """Raise this stage's alarm, or clear it with None."""
+        if message != self.report.get("alarm"):
+            self.update(alarm=message)
+
+    def done(self) -> None:
+        """Say, behind the last result, that there are no more; then stay until dismissed."""
+        self.update(state="done")
+        while True:
+            send(self._results, encode("_done", {"name": self.name, "token": self._token}))
+            self._changed.wait(0.1)
+            self._changed.clear()
+            self.tick()
+
+    def fail(self, message: str, final: bool) -> None:
+        """Report why the stage is about to exit, and whether starting it again is pointless."""
+        self.update(error=message, final=final)
+        deadline = time.monotonic() + _GRACE
+        while time.monotonic() < deadline and not self.directive.get("stop"):
+            time.sleep(0.01)
+
+    def _keep_in_touch(self) -> None:
+        control = self.sockets.open(zmq.DEALER, 100)
+        control.immediate = True  # beats that cannot go now are of no use later
+        self.sockets.connect(control, self.contact.host, self.contact.control_port)
+        while True:
+            now = time.monotonic()
+            if self.contact.remote and now > self._heard + _ABANDONED:
+                self.leave_soon(orphaned=True)
+            if now > self._leave_at + _LAST_RESORT:
+                os._exit(1)
+            if (now >= self._next_beat or self._outbox) and control.poll(20, zmq.POLLOUT):
+                self._next_beat = now + BEAT
+                beat = self._beat(now)
+                while self._outbox:
+                    send(control, self._outbox.popleft())
+                send(control, beat)
+            settled = self.directive.get("go") and not self.directive.get("finish")
+            if control.poll(125 if settled else 10):
+                while frames := waiting(control):
+                    self._receive(frames)
+
+    def _beat(self, now: float) -> list[bytes]:
+        latencies = sorted(self.latencies.copy())
+        header = {
+            **self.report,
+            "name": self.name,
+            "token": self._token,
+            "pid": os.getpid(),
+            "public_key": self.contact.keys.public if self.contact.keys else None,
+            "assigned": self._assignment is not None,
+            "busy": now - self._ticked,
+            "latency": latencies[len(latencies) // 2] if latencies else None,
+            "dropped": self.dropped,
+            "sent": time.time(),
+        }
+        return encode("_beat", header)
+
+    def _receive(self, frames: list[bytes]) -> None:
+        try:
+            message = decode(frames)
+        except MalformedMessage:
+            self.dropped += 1
+            return
+        self._heard = time.monotonic()
+        if message.topic == "_assignment":
+            self._assignment = self._assignment or message
+        elif message.topic == "_command":
+            self.commands.append(message.header)
+        elif not self.directive.get("stop"):
+            self.directive = message.header
+            if self.contact.remote and message.header.get("echo"):
+                self._set_clock(message["echo"], message["now"], time.time())
+        self._changed.set()
+
+    def _set_clock(self, sent: float, theirs: float, received: float) -> None:
+        """Trust the quickest recent exchange, whose two ways can differ least."""
+        self._round_trips.append((received - sent, theirs - (sent + received) / 2))
+        self._offset = self.report["clock_offset"] = min(self._round_trips)[1]

@@ -1,0 +1,62 @@
+"""A live run from start to end: signals, the hub, and a new part when the device changes."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+from rtmeg.errors import InputError
+from rtmeg.pipeline.job import Job
+from rtmeg.runtime.hub import Hub
+from rtmeg.runtime.plan import Plan
+from rtmeg.runtime.supervisor import Listener, Supervisor
+from rtmeg.storage import run_folder
+
+STOP_SIGNALS = [
+    getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)
+]
+
+
+@contextmanager
+def on_stop_signal(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` on Ctrl-C or a request to terminate. Under `nohup`, a hang-up stays ignored."""
+    wanted = [
+        s for s in STOP_SIGNALS if s.name != "SIGHUP" or signal.getsignal(s) != signal.SIG_IGN
+    ]
+    before = {number: signal.signal(number, lambda *_: action()) for number in wanted}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> None:
+    """Run until the source ends or the user stops it. Raises `InputError` if something was lost."""
+    if out:
+        out = out.absolute()
+        run_folder.check_unused(out)
+    problems: list[str] = []
+    with Hub(job.given.network, [*run_folder.TABLES, *run_folder.SAVERS]) as hub:
+        listener("address", {"address": hub.public_address})
+        for part in count(1):
+            folder = out / f"part-{part}" if out and part > 1 else out
+            supervisor = Supervisor(Plan(job, folder, window, part), hub, listener)
+            with on_stop_signal(supervisor.request_stop):
+                supervisor.run()
+            problems += supervisor.problems()
+            if supervisor.going:
+                listener(
+                    "totals", supervisor.journal.totals(supervisor.stages) | {"folder": folder}
+                )
+            if not supervisor.changed:
+                break
+            listener(
+                "notice", {"text": "The device's channels or rate have changed; a new part begins."}
+            )
+            if job.duration and supervisor.plan.array:
+                streamed = supervisor.stages["acquisition"].sample / supervisor.plan.array.sfreq
+                job = job.model_copy(update={"duration": job.duration - streamed})
+    if problems:
+        raise InputError("The run ended with faults: " + " ".join(problems))

@@ -1,0 +1,158 @@
+"""What the supervisor knows of one stage, and keeping it alive."""
+
+import subprocess
+from math import inf
+
+from rtmeg.runtime import process
+from rtmeg.runtime.link import Contact
+from rtmeg.types import Json, Matrix
+
+# Seconds without a heartbeat, or without a turn of its loop, after which a stage is frozen.
+SILENT = 3.0
+_STUCK = 60.0
+# While it loads and compiles, it gets longer.
+_SILENT_AT_START, _STUCK_AT_START = 20.0, 600.0
+
+
+class Stage:
+    """`state` is starting, ready, restarting, failed or done. A remote stage is not started here."""
+
+    def __init__(self, contact: Contact, remote: bool) -> None:
+        self.contact, self.name, self.remote = contact, contact.name, remote
+        self.state = "starting"
+        self.process: subprocess.Popen[bytes] | None = None
+        self.report: Json = {}  # the latest heartbeat, kept after the process has gone
+        self.checkpoint: Matrix | None = None
+        self.peer: bytes | None = None
+        self.host = ""
+        self.token: str | None = None
+        self.restarts = 0
+        self.emitted = 0  # the index after its last result
+        self.was_ready = False
+        self.problem = ""
+        self.heard = 0.0
+        self._skipped_before = 0
+        self._retired: set[str] = set()
+        self._failures = 0
+        self._ready_since = inf
+        self._start_at = 0.0
+
+    @property
+    def sample(self) -> int:
+        return self.report.get("sample", 0)
+
+    @property
+    def skipped(self) -> int:
+        return self._skipped_before + self.report.get("skipped", 0)
+
+    @property
+    def over(self) -> bool:
+        return self.state in ("done", "failed")
+
+    def hear(self, beat: Json, peer: bytes, host: str, now: float) -> bool:
+        """Take in a heartbeat. False if it is from a process that no longer counts."""
+        if beat["token"] in self._retired or self.state == "failed":
+            return False
+        if beat["token"] != self.token:
+            # On this host the process is the one we started; elsewhere the newest one wins.
+            if not self.remote and (self.token or not self.process):
+                return False
+            if self.token:
+                self._retire()
+                self.restarts += 1
+            self.token = beat["token"]
+        self.peer, self.host, self.heard = peer, host, now
+        # A starting process knows nothing yet, so what the last one reached still stands.
+        self.report |= beat | ({"sample": self.sample} if beat["state"] == "starting" else {})
+        if beat["state"] != "starting" and self.state in ("starting", "restarting"):
+            self.state, self.was_ready, self._ready_since = "ready", True, now
+        return True
+
+    def hear_done(self, token: object) -> None:
+        """Its results are all in. The notice is repeated until its last heartbeat has come too."""
+        if token == self.token and self.report.get("state") == "done":
+            self.state = "done"
+
+    def _retire(self) -> None:
+        if self.token:
+            self._retired.add(self.token)
+        self._skipped_before = self.skipped
+        lasting = ("sample", "anchor", "replay", "bads", "lines", "free")
+        self.report = {key: self.report[key] for key in lasting if key in self.report}
+        self.token = self.peer = None
+
+    def watch(self, now: float, may_restart: bool) -> str | None:
+        """Start, kill or restart the process as needed. Returns what went wrong, once."""
+        if self.over:
+            if now - self.heard > SILENT:  # a finished server that has gone can serve no more
+                self.report.pop("ports", None)
+            return None
+        if self.process is None and not self.remote:
+            if not may_restart:
+                self.state = "failed"
+            elif now >= self._start_at:
+                self.process, self.heard = process.spawn(self.contact), now
+            return None
+        trouble = self._trouble(now)
+        if trouble is None:
+            return None
+        self.problem = trouble
+        if self.remote and "error" not in self.report:
+            self.state = "restarting"
+            return f"{self.name} {trouble}."
+        return self._recover(trouble, now)
+
+    def _trouble(self, now: float) -> str | None:
+        if "error" in self.report:
+            return f"failed: {self.report['error'].rstrip('.')}"
+        if self.process and (code := self.process.poll()) is not None:
+            return process.cause_of_exit(code)
+        if self.remote and self.state != "ready":
+            return None
+        silent, stuck = (
+            (SILENT, _STUCK) if self.state == "ready" else (_SILENT_AT_START, _STUCK_AT_START)
+        )
+        if now - self.heard > silent or self.report.get("busy", 0) > stuck:
+            return "does not answer" if self.remote else "froze"
+        return None
+
+    def _recover(self, trouble: str, now: float) -> str:
+        final = self.report.get("final")
+        self._failures = 1 if now - self._ready_since > process.STEADY else self._failures + 1
+        self._ready_since = inf
+        self.stop()
+        self._retire()
+        # The recorder is tried for ever, once it has worked.
+        persistent = self.name == "recorder" and self.was_ready
+        if not persistent and (final or self._failures >= process.MOST_FAILURES):
+            self.state = "failed"
+            return f"{self.name} {trouble}, and is given up on."
+        self.state, self._start_at = "restarting", now + process.back_off(self._failures)
+        self.restarts += 1
+        return f"{self.name} {trouble}; restarting it."
+
+    def stop(self, patience: float = 0.0) -> None:
+        if self.process:
+            process.end(self.process, patience)
+            self.process = None
+
+    def summary(self) -> Json:
+        return {
+            "state": self.state,
+            "pid": self.process.pid if self.process else None,
+            "remote": self.remote,
+            "sample": self.sample,
+            "latency": self.report.get("latency"),
+            "skipped": self.skipped,
+            "restarts": self.restarts,
+        }
+
+    def alarms(self) -> list[str]:
+        if self.state == "failed":
+            return [f"{self.name} {self.problem or 'stopped'}, and is given up on."]
+        if self.state == "restarting":
+            return [f"{self.name} {self.problem}; waiting for it to come back."]
+        return self.own_alarms()
+
+    def own_alarms(self) -> list[str]:
+        return [self.report[key] for key in ("alarm", "disk_alarm") if self.report.get(key)]

@@ -1,0 +1,92 @@
+"""Runs one analysis on the cleaned stream, skipping ahead when it cannot keep up."""
+
+import time
+
+from rtmeg.config.model import Config
+from rtmeg.pipeline.analyses import build_analysis, load_builder
+from rtmeg.runtime.link import Link
+from rtmeg.runtime.stream_client import StreamClient
+from rtmeg.sensors.array import SensorArray
+from rtmeg.stream.analysis import Analysis
+from rtmeg.stream.block import Block, Flag
+from rtmeg.transport.payloads import pack_arrays, unpack_arrays
+
+_COST_MEMORY = 3.0  # seconds of stream
+
+
+class Pace:
+    """Decides what to skip, from what the analysis has recently cost per sample."""
+
+    def __init__(self, sfreq: float, max_lag: float) -> None:
+        self._memory, self._max_lag = _COST_MEMORY * sfreq, max_lag
+        self._seconds, self._samples = 0.0, 0.1 * sfreq
+        self.skip_before = 0
+
+    def plan(self, position: int, newest: int) -> int:
+        """Skip to near `newest` if working through to it would take more than `max_lag`."""
+        cost = self._seconds / self._samples
+        if cost * (newest - max(position, self.skip_before)) > self._max_lag:
+            self.skip_before = newest - int(0.25 * self._max_lag / cost)
+        return self.skip_before
+
+    def spent(self, seconds: float, block: Block) -> None:
+        samples = block.stop - max(block.start, self.skip_before)
+        if samples > 0:
+            kept = max(0.0, 1 - samples / self._memory)
+            self._seconds = kept * self._seconds + seconds
+            self._samples = kept * self._samples + samples
+
+
+def run(link: Link) -> None:
+    load_builder(link.name)  # while the stages before this one set themselves up
+    task = link.assignment()
+    config, array = Config.model_validate(task["config"]), SensorArray.from_json(task["array"])
+    client = StreamClient(link, "clean", array, 0)
+    analysis = build_analysis(link.name, config, array, client.operator())
+    emitted = 0
+    if resume := task["resume"]:
+        emitted = resume["emitted"]
+        client.position = max(0, resume["sample"] - analysis.memory)
+        if task.data is not None:
+            analysis.restore(unpack_arrays(task.data))
+    link.sfreq = array.sfreq
+    link.ready(lines=[analysis.describe()], sample=resume["sample"] if resume else 0)
+    link.wait(lambda: link.directive.get("go"))
+    _follow(
+        link, client, analysis, Pace(array.sfreq, config.runtime.max_lag), emitted, bool(resume)
+    )
+    link.publish(analysis.finish())
+    link.done()
+
+
+def _follow(
+    link: Link, client: StreamClient, analysis: Analysis, pace: Pace, emitted: int, resumed: bool
+) -> None:
+    """`emitted` is the index before which an earlier process has already published."""
+    warm_at = max(emitted, link.report["sample"]) + analysis.memory if resumed else 0
+    checkpoint, announced, announced_at = analysis.checkpoint, 0, 0.0
+    for blocks in client:
+        for block in blocks:
+            started = time.perf_counter()
+            results = analysis.process(block, pace.plan(block.start, client.newest))
+            if block.start < warm_at:
+                results = [r for r in results if r.sample >= emitted or r.topic == "event"]
+                for result in results:
+                    result.flags |= Flag.WARMUP.value
+            link.publish(results, block.arrived)
+            pace.spent(time.perf_counter() - started, block)
+            if results:
+                link.latencies.append(link.now() - block.arrived)
+            link.report.update(
+                sample=max(block.stop, link.report["sample"]), skipped=analysis.skipped
+            )
+            link.tick()
+        if analysis.checkpoint is not checkpoint:
+            checkpoint = analysis.checkpoint
+            link.tell("_checkpoint", {}, pack_arrays(checkpoint))
+        if analysis.skipped > announced and (client.ended or time.monotonic() > announced_at + 1):
+            message = (
+                f"{link.name} cannot keep up and skipped {analysis.skipped - announced} windows"
+            )
+            link.announce(client.position - 1, "skip", message)
+            announced, announced_at = analysis.skipped, time.monotonic()

@@ -1,0 +1,187 @@
+"""Receives a stream in order and without repeats, fetching from its ring whatever was missed."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import zmq
+
+from rtmeg.runtime.link import Link
+from rtmeg.runtime.stream_server import QUEUE
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.stream.block import Block
+from rtmeg.transport.payloads import checked, decode_block, decode_factor
+from rtmeg.transport.sockets import send, waiting
+from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
+from rtmeg.types import Json
+
+_IDLE_MS = 50
+_REQUEST_SECONDS = 2.0
+_FETCH_SECONDS = 0.25
+
+
+class _Unanswered(Exception):
+    """The server did not give what was asked; it is asked again later."""
+
+
+class StreamClient:
+    """Follows `topic` from index `position`. `newest` is how far the stream is known to have got."""
+
+    def __init__(self, link: Link, topic: str, array: SensorArray, position: int) -> None:
+        self.topic, self.position, self.newest = topic, position, position
+        self.ended = False
+        self.on_loss: Callable[[int, int], None] = self.announce_loss
+        self._link, self._array = link, array
+        self._server: Json | None = None
+        self._pushes: zmq.Socket | None = None
+        self._requests: zmq.Socket | None = None
+        self._poller = zmq.Poller()
+        self._behind = True
+        self._factors: dict[int, Factor] = {}
+        self._operator: tuple[object, Operator | None] = (None, None)
+
+    def __iter__(self) -> Iterator[list[Block]]:
+        """Batches of blocks, some of them empty, until the stream has ended."""
+        while not self.ended:
+            self._link.tick()
+            yield self.receive()
+
+    def operator(self) -> Operator:
+        """The stream's operator as it is now."""
+        while True:
+            self._link.tick()
+            self._follow_directory()
+            try:
+                return self._operator_of(self._ask("_operator", {}).header) or Operator()
+            except (_Unanswered, MalformedMessage):
+                time.sleep(_IDLE_MS / 1000)
+
+    def rewind(self, position: int) -> None:
+        """Ask for the samples from `position` again."""
+        self.position, self._behind, self.ended = position, True, False
+
+    def receive(self) -> list[Block]:
+        """The blocks that have come, waiting briefly if there are none."""
+        blocks: list[Block] = []
+        try:
+            if self._pushes and not self._behind:
+                # Silence may mean that the last blocks were dropped on the way.
+                self._behind = not self._poller.poll(_IDLE_MS)
+            self._drain(blocks)
+            if not blocks:
+                self._follow_directory()
+                if self._behind:
+                    self._fetch(blocks)
+        except MalformedMessage:
+            self._link.dropped += 1
+        except _Unanswered:
+            self._behind = True
+            self.ended = not blocks and self.topic in self._link.directive.get("closed", ())
+            time.sleep(_IDLE_MS / 1000)
+        return blocks
+
+    def _drain(self, blocks: list[Block]) -> None:
+        for _ in range(2 * QUEUE):
+            frames = waiting(self._pushes) if self._pushes else None
+            if frames is None:
+                return
+            message = decode(frames)
+            if message.topic == "_factor":
+                number, self._factors[number] = decode_factor(message)
+            elif message.topic == "_ended":
+                self._behind = True
+            else:
+                block = decode_block(message, len(self._array))
+                self.newest = max(self.newest, block.stop)
+                self._behind = self._missed_before(block)
+                if not self._behind:
+                    self._accept(block, message.header, blocks)
+
+    def _missed_before(self, block: Block) -> bool:
+        if block.start <= self.position:
+            return False
+        return not any(e.kind == "gap" and e.sample <= self.position for e in block.events)
+
+    def _fetch(self, blocks: list[Block]) -> None:
+        most = self._array.samples(_FETCH_SECONDS)
+        reply = self._ask("_range", {"start": self.position, "most": most})
+        with checked():
+            if reply.topic == "_current":
+                self._behind, self.ended = False, bool(reply["ended"])
+                return
+            self.newest = max(self.newest, reply["newest"])
+        block = decode_block(reply, len(self._array))
+        lost = self._missed_before(block) and block.start - self.position
+        self._accept(block, reply.header, blocks)
+        if lost:
+            self.on_loss(block.start - lost, lost)
+
+    def announce_loss(self, start: int, length: int) -> None:
+        message = f"{self._link.name} never got these samples: they had left the ring"
+        self._link.announce(start, "loss", message, length)
+
+    def _accept(self, block: Block, header: Json, blocks: list[Block]) -> None:
+        if block.stop > self.position:
+            block.operator = self._operator_of(header)
+            blocks.append(block.cut(self.position, block.stop))
+            self.position = block.stop
+
+    def _operator_of(self, header: Json) -> Operator | None:
+        """The operator that a header names: the same object for as long as it is the same."""
+        key = numbers, bads = header.get("factors"), header.get("bads")
+        if numbers is not None and key != self._operator[0]:
+            with checked():
+                factors = {n: self._factors.get(n) or self._fetch_factor(n) for n in numbers}
+                self._operator = (
+                    key,
+                    Operator(tuple(factors[n] for n in numbers), tuple(bads or ())),
+                )
+            upcoming = [n for n in self._factors if n > max(factors, default=0)][-16:]
+            self._factors = factors | {n: self._factors[n] for n in upcoming}
+        return self._operator[1]
+
+    def _fetch_factor(self, number: int) -> Factor:
+        reply = self._ask("_factor", {"id": number})
+        if reply.topic != "_factor":
+            raise _Unanswered
+        return decode_factor(reply)[1]
+
+    def _ask(self, topic: str, header: Json) -> Message:
+        if self._server is None:
+            raise _Unanswered
+        if self._requests is None:
+            self._requests = self._connected(zmq.DEALER, 1)
+        send(self._requests, encode(topic, header))
+        deadline = time.monotonic() + _REQUEST_SECONDS
+        while not self._requests.poll(_IDLE_MS):
+            self._link.tick()
+            if time.monotonic() > deadline or self._listed() != self._server:
+                # A new socket, so that a late answer is not taken for the next one.
+                self._requests.close()
+                self._requests = None
+                raise _Unanswered
+        return decode(self._requests.recv_multipart())
+
+    def _listed(self) -> Json | None:
+        return self._link.directive.get("streams", {}).get(self.topic)
+
+    def _follow_directory(self) -> None:
+        """Reconnect when the server was restarted, and so has new ports."""
+        if self._listed() == self._server:
+            return
+        for socket in filter(None, (self._pushes, self._requests)):
+            socket.close()
+        self._server, self._pushes, self._requests = self._listed(), None, None
+        self._poller, self._behind = zmq.Poller(), True
+        if self._server:
+            self._pushes = self._connected(zmq.SUB, 0)
+            self._pushes.subscribe("")
+            self._poller.register(self._pushes, zmq.POLLIN)
+
+    def _connected(self, kind: int, port: int) -> zmq.Socket:
+        assert self._server
+        server, sockets = self._server, self._link.sockets
+        socket = sockets.open(kind, QUEUE)
+        host = server["host"] or self._link.contact.host
+        sockets.connect(socket, host, server["ports"][port], server["public_key"])
+        return socket

@@ -1,0 +1,94 @@
+"""Publishes a stream of blocks, and serves what a consumer missed from a ring."""
+
+import itertools
+import threading
+import time
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import zmq
+
+from rtmeg.runtime.link import Link
+from rtmeg.runtime.ring import Ring
+from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.stream.block import Block
+from rtmeg.transport.payloads import checked, encode_block, encode_factor
+from rtmeg.transport.sockets import send
+from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
+from rtmeg.types import Json
+
+QUEUE = 256
+_LARGEST_VALUES = 1 << 17  # per message
+
+
+class StreamServer:
+    """`publish` never waits for a consumer.
+
+    A block names its operator's factors by number. Each factor is sent once, and can be asked
+    for as long as the ring holds a block that uses it.
+    """
+
+    def __init__(
+        self, link: Link, topic: str, n_channels: int, ring: Ring, operator: Operator | None = None
+    ) -> None:
+        self.topic, self.ring, self._link = topic, ring, link
+        self._most = max(1, _LARGEST_VALUES // n_channels)
+        self._ended = False
+        self._numbers: WeakKeyDictionary[Factor, int] = WeakKeyDictionary()
+        self._factors: WeakValueDictionary[int, Factor] = WeakValueDictionary()
+        self._next_number = itertools.count(time.time_ns() // 1000)  # unique across restarts
+        sockets, contact = link.sockets, link.contact
+        self._socket = sockets.open(zmq.PUB, QUEUE)
+        self._requests = sockets.open(zmq.ROUTER, 16)
+        self.ports = [sockets.bind(s, contact.listen) for s in (self._socket, self._requests)]
+        sockets.connect(self._socket, contact.host, link.hub_port)
+        self._set_operator(operator)
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def publish(self, block: Block) -> None:
+        if block.operator is not self._operator:
+            self._set_operator(block.operator)
+        for start in range(block.start, block.stop, self._most):
+            piece = block.cut(start, start + self._most)
+            send(self._socket, encode_block(self.topic, piece, self._operator_fields))
+            self.ring.write(piece)
+
+    def end(self) -> None:
+        self._ended = True
+        send(self._socket, encode("_ended", {}))
+
+    def _set_operator(self, operator: Operator | None) -> None:
+        for factor in operator.factors if operator else ():
+            if factor not in self._numbers:
+                self._numbers[factor] = number = next(self._next_number)
+                self._factors[number] = factor
+                send(self._socket, encode_factor(number, factor))
+        self._operator_fields = self._fields(operator)
+        self._operator = operator
+
+    def _fields(self, operator: Operator | None) -> Json:
+        if operator is None:
+            return {}
+        return {"factors": [self._numbers[f] for f in operator.factors], "bads": operator.bads}
+
+    def _serve(self) -> None:
+        while True:
+            peer, *frames = self._requests.recv_multipart()
+            try:
+                with checked():
+                    send(self._requests, [peer, *self._answer(decode(frames))])
+            except MalformedMessage:
+                self._link.dropped += 1
+
+    def _answer(self, request: Message) -> list[bytes]:
+        if request.topic == "_factor":
+            factor = self._factors.get(request["id"])
+            return encode_factor(request["id"], factor) if factor else encode("_unknown", {})
+        if request.topic == "_operator":
+            return encode("_operator", self._operator_fields)
+        ended = self._ended  # read first: if set, the ring is complete
+        block = self.ring.read(int(request["start"]), min(self._most, max(1, int(request["most"]))))
+        if block is None:
+            return encode("_current", {"ended": ended})
+        return encode_block(
+            self.topic, block, self._fields(block.operator) | {"newest": self.ring.stop}
+        )

@@ -1,0 +1,108 @@
+"""Appends samples to a FIF recording that MNE can open at any moment."""
+
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import mne
+import numpy as np
+
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.info import info_from_array
+from rtmeg.storage import fif_layout as layout
+from rtmeg.storage import fif_tags as fif
+from rtmeg.types import Matrix
+
+_LARGEST_BUFFER = 4 << 20
+_CLOSING_ROOM = 4096
+
+
+def fif_header(array: SensorArray) -> bytes:
+    """What MNE writes for this array, up to the start of the samples."""
+    raw = mne.io.RawArray(np.zeros((len(array), 1)), info_from_array(array), verbose="error")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "header_raw.fif"
+        raw.save(path, fmt="double", verbose="error")
+        with path.open("rb") as file:
+            starts = (tag for tag in fif.walk(file) if tag.kind == fif.BLOCK_START)
+            size = next(tag.end for tag in starts if fif.integer(file, tag) == fif.RAW_BLOCK)
+            file.seek(0)
+            return file.read(size)
+
+
+class FifWriter:
+    """Writes from index 0, or continues what is at `path`. `position` is the next index.
+
+    After an `OSError` the file is still whole and `append` may be tried again.
+    """
+
+    def __init__(self, path: Path, header: bytes, split_bytes: int = 2_000_000_000) -> None:
+        self.path, self._header = path, header
+        self._split = max(split_bytes, 2 * len(header))
+        self._file: BinaryIO | None = None
+        self._end = self.position = 0
+        layouts, _ = layout.mend_recording(path, close=False)
+        self._parts = len(layouts)
+        if layouts:
+            self._file = layouts[-1].path.open("r+b", buffering=0)
+            self._end, self.position = layouts[-1].end, layouts[-1].stop
+
+    def append(self, start: int, data: Matrix) -> None:
+        """Write samples from index `start` on. Any already written are passed over."""
+        if self._file is None and start > 0:
+            # MNE would take a gap at the very start for a later origin of time.
+            self._put(0, np.full((len(data), 1), np.nan))
+        step = max(1, min(_LARGEST_BUFFER, self._split // 8) // (8 * len(data)))
+        while (done := max(0, self.position - start)) < data.shape[1]:
+            # A skip counts in lengths of the buffer after it, so that buffer is one sample.
+            skipped = start + done - self.position
+            self._put(skipped, data[:, done : done + (1 if skipped else step)])
+
+    def _put(self, skipped: int, data: Matrix) -> None:
+        tags = fif.pack_tag(fif.DATA_BUFFER, fif.DOUBLE, data.T.astype(">f8").tobytes())
+        if skipped:
+            tags = fif.pack_int(fif.DATA_SKIP, skipped) + tags
+        full = self._end + len(tags) + _CLOSING_ROOM > self._split
+        if self._file is None or (full and not skipped):
+            self._begin_file(tags)
+        else:
+            self._end = layout.extend(self._file, self._end, tags)
+        self.position += skipped + data.shape[1]
+
+    def _begin_file(self, tags: bytes) -> None:
+        """Start the next file. It appears, and is linked to, only once it holds samples."""
+        path = layout.part_path(self.path, self._parts)
+        content = self._header + fif.pack_int(fif.FIRST_SAMPLE, self.position) + layout.MARK + tags
+        draft = path.with_name(f".{path.name}.new")
+        draft.write_bytes(content + layout.TERMINATOR)
+        draft.replace(path)
+        if self._file:
+            self._finish(self._file, self._parts)
+        self._file = path.open("r+b", buffering=0)
+        self._end, self._parts = len(content), self._parts + 1
+        with suppress(OSError):  # Windows cannot sync a folder
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+    def sync(self) -> None:
+        """Push what is written to the disk. May be called from another thread."""
+        if file := self._file:
+            with suppress(ValueError):  # closed, and so synced, in the meantime
+                os.fsync(file.fileno())
+
+    def close(self) -> None:
+        if file := self._file:
+            self._file = None
+            with file, suppress(OSError):  # on a full disk the file stays valid without its closing
+                self._finish(file, None)
+
+    def _finish(self, file: BinaryIO, next_number: int | None) -> None:
+        end = layout.extend(file, self._end, layout.closing(self.path, next_number))
+        file.truncate(end + len(layout.TERMINATOR))
+        os.fsync(file.fileno())
+        file.close()

@@ -1,0 +1,59 @@
+"""Recordings that MNE-Python reads."""
+
+import os
+import struct
+from pathlib import Path
+
+import mne
+
+from rtmeg.errors import InputError
+from rtmeg.limits import check_stream
+from rtmeg.sensors.info import array_from_info
+from rtmeg.storage import fif_tags as fif
+from rtmeg.storage.recording import Recording
+from rtmeg.stream.block import Event
+from rtmeg.types import Matrix
+
+
+def open_fif(path: Path) -> Recording:
+    if path.suffix.lower() == ".fif":
+        _check_whole(path)
+    return from_raw(mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error"))
+
+
+def from_raw(raw: mne.io.BaseRaw) -> Recording:
+    """Wrap an MNE recording. Its skips become gaps, and its other annotations markers."""
+
+    def read(start: int, stop: int) -> Matrix:
+        return raw.get_data(start=start, stop=stop, verbose="error")
+
+    n_samples, sfreq = int(raw.n_times), raw.info["sfreq"]
+    read(n_samples - 1, n_samples)  # a file that is cut short fails here, not in mid-run
+    gaps, events = [], []
+    for annotation in raw.annotations:
+        start = max(0, round((annotation["onset"] - raw.first_time) * sfreq))
+        length, text = round(annotation["duration"] * sfreq), str(annotation["description"])
+        if text == "BAD_ACQ_SKIP":
+            gaps.append((start, min(start + length, n_samples)))
+        elif text == "EDGE boundary":
+            events.append(Event(start, "seam", "recordings were joined", source="annotation"))
+        else:
+            events.append(Event(start, "marker", text, length, "annotation"))
+    return Recording(array_from_info(raw.info), n_samples, read, tuple(gaps), tuple(events))
+
+
+def _check_whole(path: Path) -> None:
+    """Refuse a file that ends within a tag or claims impossible sizes, before MNE believes it."""
+    with path.open("rb") as file:
+        if file.read(4) != struct.pack(">i", fif.FILE_ID):
+            raise InputError(f"{path} is empty or is not a FIF file.")
+        last = None
+        for last in fif.walk(file):
+            if last.kind == fif.N_CHANNELS:
+                check_stream(max(1, fif.integer(file, last)), 1.0, str(path))
+        size = file.seek(0, os.SEEK_END)
+    if last is None or (last.next == fif.SEQUENTIAL and last.end != size):
+        raise InputError(
+            f"{path} is truncated or damaged: its content breaks off at byte "
+            f"{last.end if last else 0} of {size}. Copy it again from where it was recorded."
+        )

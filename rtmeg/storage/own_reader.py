@@ -1,0 +1,89 @@
+"""Reads the FIF recordings that rtmeg wrote, torn or not, with their run folder's events."""
+
+import io
+import json
+from bisect import bisect_right
+from itertools import pairwise
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.info import array_from_info
+from rtmeg.storage import run_folder
+from rtmeg.storage.fif_layout import TERMINATOR, Layout, part_path
+from rtmeg.storage.recording import Recording
+from rtmeg.storage.tables import read_events
+from rtmeg.stream.block import OPERATOR, Event
+from rtmeg.types import Matrix
+
+
+def open_own(layouts: list[Layout]) -> Recording:
+    first = layouts[0].path
+    in_run = first.name == run_folder.ACQUIRED and run_folder.is_run_folder(first.parent)
+    array = _stored_array(first.parent) if in_run else None
+    array = array or _header_array(layouts[0])
+    if len(array) != layouts[0].n_channels:
+        raise ValueError("its samples do not match its channel list")
+    if any(layout.torn for layout in layouts):
+        array = array.with_note('The file is torn; "rtmeg recover" mends it for other programs.')
+    if _names_next(layouts[-1], part_path(first, len(layouts))):
+        array = array.with_note(f"{part_path(first, len(layouts)).name} is missing or empty.")
+    origin = layouts[0].buffers[0].start
+    buffers = [
+        (b._replace(start=b.start - origin), part.path) for part in layouts for b in part.buffers
+    ]
+    starts = [buffer.start for buffer, _ in buffers]
+
+    def read(start: int, stop: int) -> Matrix:
+        out = np.zeros((len(array), stop - start))
+        for buffer, path in buffers[
+            max(0, bisect_right(starts, start) - 1) : bisect_right(starts, stop)
+        ]:
+            low, high = max(start, buffer.start), min(stop, buffer.start + buffer.length)
+            if low < high:
+                offset = buffer.offset + 8 * len(array) * (low - buffer.start)
+                values = np.fromfile(path, ">f8", (high - low) * len(array), offset=offset)
+                out[:, low - start : high - start] = values.reshape(-1, len(array)).T
+        return out
+
+    spans = ((a.start + a.length, b.start) for (a, _), (b, _) in pairwise(buffers))
+    gaps = [span for span in spans if span[0] < span[1]]
+    if gaps and gaps[0][0] == 1 and np.isnan(read(0, 1)).all():
+        gaps[0] = (0, gaps[0][1])  # the placeholder before a gap at the very start
+    events = _repeatable(first.parent, array) if in_run else ()
+    return Recording(array, layouts[-1].stop - origin, read, tuple(gaps), events)
+
+
+def _names_next(layout: Layout, following: Path) -> bool:
+    with layout.path.open("rb") as file:
+        file.seek(layout.end)
+        return following.name.encode() in file.read(512)
+
+
+def _header_array(layout: Layout) -> SensorArray:
+    with layout.path.open("rb") as file:
+        header = io.BytesIO(file.read(layout.header_size) + TERMINATOR)
+    return array_from_info(mne.io.read_info(header, verbose="error"))
+
+
+def _stored_array(folder: Path) -> SensorArray | None:
+    """The array in full precision; FIF keeps positions and the rate in single."""
+    try:
+        return SensorArray.from_json(json.loads((folder / run_folder.ARRAY).read_bytes()))
+    except (OSError, ValueError):
+        return None
+
+
+def _repeatable(folder: Path, array: SensorArray) -> tuple[Event, ...]:
+    """The events that came from outside the samples, so that a replay cannot work them out."""
+    path = folder / run_folder.EVENTS
+    events = (
+        event
+        for event in (read_events(path) if path.exists() else ())
+        if event.source == OPERATOR
+        or event.kind in ("seam", "marker")
+        or (event.kind == "trigger" and event.source not in array.names)
+    )
+    return tuple(sorted(events, key=lambda event: event.sample))

@@ -1,0 +1,27 @@
+"""A recording on disk, whatever its format."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rtmeg.sensors.array import SensorArray
+from rtmeg.stream.block import Event
+from rtmeg.types import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """`read(start, stop)` gives float64 (channels, n) in SI units, without loading the rest.
+
+    `gaps` are ascending `(start, stop)` spans that hold no real samples. `events` are those that
+    are not on a trigger channel, ascending.
+    """
+
+    array: SensorArray
+    n_samples: int
+    read: Callable[[int, int], Matrix]
+    gaps: tuple[tuple[int, int], ...] = ()
+    events: tuple[Event, ...] = ()
+
+    @property
+    def duration(self) -> float:
+        return self.n_samples / self.array.sfreq

@@ -1,0 +1,173 @@
+"""The run folder: its files, its version, and writing results into it. See docs/run-folder.md."""
+
+import json
+import platform
+import shutil
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from typing import Protocol
+
+from rtmeg import __version__
+from rtmeg.config.model import Config
+from rtmeg.errors import InputError
+from rtmeg.sensors.array import SensorArray
+from rtmeg.storage.config_file import save_config
+from rtmeg.storage.tables import Table
+from rtmeg.stream.block import Result
+from rtmeg.types import Json
+
+FOLDER_VERSION = 1
+ACQUIRED, CLEANED = "acquired_raw.fif", "clean_raw.fif"
+ARRAY, CONFIG, EVENTS, SUMMARY = "array.json", "config.toml", "events.tsv", "run.json"
+
+# By topic: the file, the config section that fills it, and its columns if no result ever comes.
+TABLES = {
+    "event": (EVENTS, "", "kind value length source"),
+    "dipole": ("dipoles.tsv", "dipole", "x y z qx qy qz gof volume share flags"),
+    "synchrony": ("synchrony.tsv", "mvar", "s s_norm flags"),
+}
+# By topic: the module and class of a `Saver`, for results that go into other files.
+SAVERS: dict[str, tuple[str, str]] = {}
+
+
+class Saver(Protocol):
+    """Made with `(folder, array, config)` when its topic's first result comes."""
+
+    def write(self, result: Result) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def stage_of(topic: str) -> str:
+    """The stage that publishes a topic."""
+    return TABLES[topic][1] if topic in TABLES else topic
+
+
+def is_run_folder(path: Path) -> bool:
+    """Whether `path` is a run folder. One from a later release is refused."""
+    if not (path / SUMMARY).is_file():
+        return (path / ACQUIRED).is_file()
+    stored = read_summary(path).get("folder_version", FOLDER_VERSION)
+    if not isinstance(stored, int) or stored > FOLDER_VERSION:
+        raise InputError(
+            f"{path} has format version {stored}, and this rtmeg reads up to {FOLDER_VERSION}. "
+            "Upgrade rtmeg."
+        )
+    return True
+
+
+def read_summary(folder: Path) -> Json:
+    """The content of `run.json`; empty if a crash has left none."""
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return summary if isinstance(summary, dict) else {}
+
+
+def write_summary(folder: Path, summary: Json) -> None:
+    draft = folder / f".{SUMMARY}.new"
+    draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    draft.replace(folder / SUMMARY)
+
+
+def check_unused(path: Path) -> None:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(
+            f"{path} exists and is not empty. Choose another --out; nothing is overwritten."
+        )
+
+
+def free_bytes(path: Path) -> int:
+    path = path.absolute()
+    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def check_space(path: Path, bytes_per_second: float, seconds: float) -> None:
+    needed, free = bytes_per_second * seconds + 1e6, free_bytes(path)
+    if free < needed:
+        raise InputError(
+            f"The disk of {path} has {free / 1e6:.0f} MB free, but {seconds:g} s of recording need "
+            f"{needed / 1e6:.0f} MB. Free some space or choose another --out."
+        )
+
+
+class RunFolder:
+    """Creates the folder and writes everything in it but the recordings."""
+
+    def __init__(self, path: Path, array: SensorArray, config: Config, facts: Json) -> None:
+        self.path, self._array, self._config = path, array, config
+        self._tables: dict[str, Table] = {}
+        self._savers: dict[str, Saver] = {}
+        self._summary: Json = {
+            "folder_version": FOLDER_VERSION,
+            "state": "running",
+            "started": _now(),
+            "versions": {"rtmeg": __version__, "python": platform.python_version()}
+            | {name: version(name) for name in ("numpy", "scipy", "numba", "mne")},
+            "channels": len(array),
+            "sfreq": array.sfreq,
+            "frame": array.frame,
+            **facts,
+        }
+        check_unused(path)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            # Exclusive, in case two runs were given the same folder at once.
+            with (path / ARRAY).open("x", encoding="utf-8") as file:
+                json.dump(array.to_json(), file)
+            save_config(config, path / CONFIG)
+            write_summary(path, self._summary)
+            self._empty_table("event")
+            self.flush()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {path}: {error.strerror}. Choose another --out."
+            ) from None
+
+    def write(self, results: Iterable[Result]) -> None:
+        for result in results:
+            if result.topic in TABLES:
+                self._tabulate(result)
+            if result.topic in SAVERS:
+                if result.topic not in self._savers:
+                    module, name = SAVERS[result.topic]
+                    kind = getattr(import_module(module), name)
+                    self._savers[result.topic] = kind(self.path, self._array, self._config)
+                self._savers[result.topic].write(result)
+
+    def _tabulate(self, result: Result) -> None:
+        place = {"sample": result.sample, "time": result.sample / self._array.sfreq}
+        for values in result.values.get("rows", [result.values]):
+            row = place | values | {"flags": result.flags}
+            if result.topic not in self._tables:
+                columns = [key for key, value in row.items() if not isinstance(value, list | dict)]
+                self._tables[result.topic] = Table(self.path / TABLES[result.topic][0], columns)
+            self._tables[result.topic].add(row)
+
+    def _empty_table(self, topic: str) -> None:
+        name, _, columns = TABLES[topic]
+        self._tables[topic] = Table(self.path / name, ["sample", "time", *columns.split()])
+
+    def flush(self) -> None:
+        """Write the rows that wait. After an `OSError` they are tried again the next time."""
+        for table in self._tables.values():
+            table.flush()
+
+    def close(self, state: str, totals: Json) -> None:
+        for topic, (_, section, _) in TABLES.items():
+            if topic not in self._tables and getattr(self._config, section):
+                self._empty_table(topic)
+        self.flush()
+        for saver in self._savers.values():
+            saver.close()
+        rows = {table.path.name: table.rows for table in self._tables.values()}
+        ending = {"state": state, "ended": _now(), **totals, "rows": rows}
+        write_summary(self.path, self._summary | ending)
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

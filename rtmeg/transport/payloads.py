@@ -1,0 +1,87 @@
+"""Blocks, results and operator factors as wire messages."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from zipfile import BadZipFile
+
+import numpy as np
+
+from rtmeg.sensors.operator import Factor
+from rtmeg.stream.block import Block, Event, Result
+from rtmeg.transport.wire import MalformedMessage, Message, encode
+from rtmeg.types import Json, Matrix
+
+_ENVELOPE = ("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
+
+
+@contextmanager
+def checked() -> Iterator[None]:
+    """Treat a missing or mistyped field as a malformed message."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, BadZipFile) as error:
+        raise MalformedMessage(repr(error)) from None
+
+
+def encode_block(topic: str, block: Block, more: Json) -> list[bytes]:
+    header = {"start": block.start, "events": block.events, "flags": block.flags}
+    return encode(topic, {**header, "arrived": block.arrived, **more}, block.data)
+
+
+def decode_block(message: Message, n_channels: int) -> Block:
+    header, data = message.header, message.data
+    if data is None or data.ndim != 2 or len(data) != n_channels or data.dtype != np.float64:
+        raise MalformedMessage(f"not a block of {n_channels} channels")
+    with checked():
+        events = tuple(_event(*fields) for fields in header["events"])
+        return Block(
+            int(header["start"]), data, events, int(header["flags"]), None, float(header["arrived"])
+        )
+
+
+def _event(sample: int, kind: str, value: str, length: int, source: str) -> Event:
+    return Event(int(sample), str(kind), str(value), int(length), str(source))
+
+
+def encode_result(result: Result, sfreq: float, arrived: float, now: float) -> list[bytes]:
+    header = {"sample": result.sample, "time": result.sample / sfreq, **result.values}
+    header.update(flags=result.flags, arrived=arrived, age=now - arrived)
+    return encode(result.topic, header, result.data)
+
+
+def decode_result(message: Message) -> Result:
+    with checked():
+        values = {key: value for key, value in message.header.items() if key not in _ENVELOPE}
+        if message.topic == "event":
+            return Result.of_event(_event(message["sample"], **values))
+        if "rows" in values:
+            values["rows"] = [dict(row) for row in values["rows"]]
+        return Result(
+            message.topic, int(message["sample"]), values, int(message["flags"]), message.data
+        )
+
+
+def encode_factor(number: int, factor: Factor) -> list[bytes]:
+    header = {"id": number, "rows": factor.rows, "cols": factor.cols, "keep": factor.keep}
+    return encode("_factor", header, np.hstack([factor.left.T, factor.right]))
+
+
+def decode_factor(message: Message) -> tuple[int, Factor]:
+    with checked():
+        rows, cols = (np.array(message[key], dtype=np.intp) for key in ("rows", "cols"))
+        both = np.reshape(message.data, (-1, len(rows) + len(cols)))  # type: ignore[arg-type]
+        left, right = both[:, : len(rows)].T, both[:, len(rows) :]
+        return int(message["id"]), Factor(rows, cols, left, right, bool(message["keep"]))
+
+
+def pack_arrays(arrays: dict[str, Matrix]) -> Matrix:
+    """Named arrays as the bytes of an `.npz` file."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return np.frombuffer(buffer.getvalue(), np.uint8)
+
+
+def unpack_arrays(packed: Matrix) -> dict[str, Matrix]:
+    with checked(), np.load(io.BytesIO(packed.tobytes())) as stored:
+        return dict(stored)

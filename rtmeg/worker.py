@@ -1,0 +1,91 @@
+"""The entry point of a stage process: `python -m rtmeg.worker NAME`, with its contact on stdin."""
+
+import gc
+import json
+import os
+import signal
+import sys
+import threading
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+from rtmeg.errors import InputError
+from rtmeg.runtime.link import Contact, Dismissed, Link
+from rtmeg.transport.sockets import Keys
+
+_MODULES = {
+    "acquisition": "acquisition",
+    "clean": "cleaning",
+    "recorder": "recording",
+    "clean_recorder": "recording",
+}
+
+
+def main() -> int:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    line = b""
+    while not line.endswith(b"\n"):
+        if not (more := os.read(0, 4096)):
+            return 1
+        line += more
+    fields = json.loads(line)
+    link = Link(Contact(**fields | {"keys": fields["keys"] and Keys(**fields["keys"])}))
+    # Sent to the whole group, these reach the supervisor too, which then drains the run.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), lambda *_: link.leave_soon())
+    threading.Thread(target=_watch_parent, args=(link,), daemon=True).start()
+    sys.setswitchinterval(0.0005)
+    gc.disable()  # until the stage is ready: loading makes many objects and frees few
+    try:
+        if link.name == "display":
+            _display(link)
+        else:
+            import_module(f"rtmeg.runtime.stages.{_MODULES.get(link.name, 'analysis')}").run(link)
+    except Dismissed:
+        pass
+    except InputError as error:
+        link.fail(str(error), final=True)
+        return 2
+    except Exception as error:
+        traceback.print_exc()
+        link.fail(f"{type(error).__name__}: {error}", final=False)
+        return 1
+    return 0
+
+
+def _watch_parent(link: Link) -> None:
+    while os.read(0, 4096):
+        pass
+    link.leave_soon(orphaned=True)
+
+
+def _display(link: Link) -> None:
+    from rtmeg.display.app import run_display
+
+    dismissed = False
+
+    def tick() -> bool:
+        nonlocal dismissed
+        if link.report["state"] == "starting":
+            link.ready()
+        try:
+            link.tick()
+        except Dismissed:
+            dismissed = True
+        return not dismissed
+
+    key_path = link.contact.key_path
+    run_display(link.contact.address, Path(key_path) if key_path else None, tick)
+    if not dismissed:
+        link.update(state="closed")
+        link.wait(lambda: False)
+
+
+if __name__ == "__main__":
+    code = main()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    # Files are closed by now. Tearing down the interpreter under live threads would only add risk.
+    os._exit(code)
