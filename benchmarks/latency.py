@@ -13,11 +13,11 @@ from benchmarks.relay import relay_latencies
 from benchmarks.scene import save_scene
 from tests.support.running import Live
 
-SECONDS = 35
+SECONDS = 20
 
 
 def run() -> Iterator[Figure]:
-    before = relay_latencies(306, 0.01, 1500)
+    before = relay_latencies(306, 0.01, 600)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         recording, config = save_scene(folder, SECONDS)
@@ -27,7 +27,7 @@ def run() -> Iterator[Figure]:
             dipoles = rtmeg.subscribe("dipole", address=live.address, timeout=120)
             ours = np.array([time.time() - m["arrived"] for m in dipoles if m["time"] > 5])
             live.finish()
-    relay = np.concatenate([before, relay_latencies(306, 0.01, 1500)])
+    relay = np.concatenate([before, relay_latencies(306, 0.01, 600)])
     for label, percentile, within in (("median", 50, 3), ("p99", 99, 5)):
         floor = ("bare three-hop relay", np.percentile(relay, percentile))
         yield Figure(

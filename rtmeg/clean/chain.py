@@ -14,6 +14,8 @@ from rtmeg.stream.analysis import as_samples
 from rtmeg.stream.block import OPERATOR, Block, Event, Flag
 from rtmeg.types import Matrix
 
+_ARTEFACT = Flag.ARTEFACT.value
+_ABSURD = 1e150  # as bad as infinite, once squared
 CLEANING = "clean"  # the source of this module's events
 
 
@@ -47,6 +49,9 @@ class Chain:
 
     def process(self, block: Block) -> list[Block]:
         """The cleaned block, in pieces that each have one operator and one set of flags."""
+        if self._is_routine(block):
+            self._last_finite = block.data[:, -1].copy()
+            return [self._transform(block, ())]
         cleaned = []
         for part in self._finite_parts(block):
             start = part.start
@@ -86,9 +91,17 @@ class Chain:
             self._advance(block.start)
         later = (event.sample for event in block.events if event.sample > block.start)
         block = block.cut(block.start, min((self._due, *later)))
+        return self._transform(block, notices)
+
+    def _is_routine(self, block: Block) -> bool:
+        """Whether the block just continues the stream: finite, with nothing due within it."""
+        follows = self.position == block.start < block.stop <= self._due
+        return follows and not block.events and isfinite(np.vdot(block.data, block.data))
+
+    def _transform(self, block: Block, notices: tuple[Event, ...]) -> Block:
         data = block.data
         for number, step in enumerate(self.steps):
-            if number < self._learners and not block.flags & Flag.ARTEFACT.value:
+            if number < self._learners and not block.flags & _ARTEFACT:
                 step.learn(data)
             data = step.transform(data)
         self.position = block.stop
@@ -131,13 +144,12 @@ class Chain:
 
     def _finite_parts(self, block: Block) -> Iterator[Block]:
         """The block with each non-finite sample replaced by the one before, and flagged."""
-        with np.errstate(all="ignore"):
-            if isfinite(block.data.sum()):
-                yield block
-                return
+        if isfinite(np.vdot(block.data, block.data)):  # the quickest look at every value
+            yield block
+            return
         data = np.column_stack([self._last_finite, block.data])
         missing = np.zeros(data.shape, dtype=bool)
-        missing[self._signals] = ~np.isfinite(data[self._signals])
+        missing[self._signals] = ~(np.abs(data[self._signals]) < _ABSURD)
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(data.shape[1])), axis=1)
         data = np.take_along_axis(data, latest, axis=1)[:, 1:]
         held = Block(block.start, data, block.events, block.flags, None, block.arrived)
@@ -146,5 +158,5 @@ class Chain:
         edges = [0, *(np.flatnonzero(np.diff(spoilt)) + 1).tolist(), len(spoilt)]
         for first, last in pairwise(edges):
             part = held.cut(block.start + first, block.start + last)
-            part.flags |= Flag.ARTEFACT.value if spoilt[first] else 0
+            part.flags |= _ARTEFACT if spoilt[first] else 0
             yield part

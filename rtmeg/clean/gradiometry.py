@@ -151,8 +151,10 @@ class ReferenceRegression(Step):
         scale = np.sqrt(products[n + good, good])
         scale[scale == 0] = 1.0
         correlation = products[np.ix_(n + good, good)] / np.outer(scale, scale)
-        inverse = np.linalg.pinv(correlation, rcond=1e-13, hermitian=True)
-        weights = (products[:n, good] / scale) @ inverse / scale
+        # Solved rather than inverted: an explicit inverse lets rounding through at 1 nT.
+        weights = (
+            np.linalg.lstsq(correlation, (products[:n, good] / scale).T, rcond=1e-13)[0].T / scale
+        )
         self.factor = Factor(
             self._sensors, self._references[good], -weights, np.eye(len(good)), keep=True
         )

@@ -89,7 +89,8 @@ class DipoleFit(InverseAnalysis):
         if not 0 < amplitude < inf:
             return dict.fromkeys(COLUMNS, nan)
         state = np.zeros((4, 3))
-        state[0] = self._grid[self._scan.best(pattern)]
+        scanned = pattern if self.correction is None else pattern @ self.correction
+        state[0] = self._grid[self._scan.best(scanned)]
         optimize = _lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
         gof, precision = optimize(
             self._points, self._bounds, self._weights, pattern, state, self.head.radius

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtmeg.types import Matrix, Vector
 
-_SCAN_DIMENSIONS = 64
+_SCAN_DIMENSIONS = 48
 
 
 def sphere_grid(radius: float, spacing: float) -> Matrix:
@@ -30,7 +30,7 @@ class GridScan:
         self._bases = np.ascontiguousarray(self._reduce @ bases.T, dtype=np.float32)
 
     def best(self, pattern: Vector) -> int:
-        """The index of the point whose two field patterns explain most of a unit `pattern`."""
+        """The index of the point whose two field patterns explain most of `pattern`."""
         power = (self._reduce @ pattern.astype(np.float32)) @ self._bases
         power *= power
         half = len(power) // 2

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rtmeg.errors import InputError
 from rtmeg.localize.baseline import Baseline
@@ -58,6 +59,9 @@ class InverseAnalysis(WindowedAnalysis):
         self._whitener = self._make_whitener()
         self.whitener = np.ascontiguousarray(self._whitener[:, self.picks])
         self.rank = len(self.whitener)
+        self.correction: Matrix | None = (
+            None  # from the space that `prepare` saw to the present one
+        )
         mean = self.checkpoint.get("mean")
         self._offset = None if mean is None else (self.whitener @ mean)[:, None]
         self._built_for = self._weighted_for = self.operator
@@ -138,12 +142,24 @@ class InverseAnalysis(WindowedAnalysis):
     def restart(self) -> None:
         self._cached_stop = 0
 
+    def _follow_operator(self) -> None:
+        self._weighted_for = self.operator
+        self.lead_weights = self.operator.pull(self._whitener)
+        if not (self.checkpoint or self.noise_cov):
+            # An adaptive step trades the interference for noise in the same pattern. A baseline
+            # measures that; nominal noise must be taken through the new operator.
+            mixing = self.lead_weights * self.array.nominal_noise
+            root, failed = lapack.dpotrf(mixing @ mixing.T, lower=1)
+            self.correction = np.eye(self.rank) if failed else lapack.dtrtri(root, lower=1)[0]
+            self.lead_weights = self.correction @ self.lead_weights
+            self.whitener = self.correction @ self._whitener[:, self.picks]
+            self.restart()
+        self.adapt()
+
     def whitened(self, window: Matrix, sample: int) -> Matrix:
         """The window whitened, (rank, n), with `lead_weights` brought up to date. Read-only."""
         if self.operator is not self._weighted_for:
-            self._weighted_for = self.operator
-            self.lead_weights = self.operator.pull(self._whitener)
-            self.adapt()
+            self._follow_operator()
         n = window.shape[1]
         new = min(n, sample + 1 - self._cached_stop)
         white = self.whitener @ window[:, n - new :]

@@ -69,7 +69,7 @@ class Intake:
             )
             events += [event for event in placed if event.sample < self.position]
             events += [command._replace(sample=start) for command in commands]
-            events += self._onsets(data, start)
+            events += self._onsets(data, start) if len(self._triggers) else ()
             events.sort(key=lambda event: event.sample)
         return Block(start, data, tuple(events))
 

@@ -64,7 +64,7 @@ class Link:
         self._changed = threading.Event()
         self._ticked = self._heard = time.monotonic()
         self._leave_at = inf
-        self._next_beat = 0.0
+        self._next_beat = self._tidied = 0.0
         self._offset = 0.0
         self._round_trips: deque[tuple[float, float]] = deque(maxlen=40)
         threading.Thread(target=self._keep_in_touch, daemon=True).start()
@@ -120,7 +120,10 @@ class Link:
         for result in results:
             now = self.now()
             send(self._results, encode_result(result, self.sfreq, arrived or now, now))
-            waiting(self._results)  # notices of subscriptions would pile up unread
+            if now > self._tidied + 1:  # notices of subscriptions would pile up unread
+                self._tidied = now
+                while waiting(self._results):
+                    pass
 
     def announce(self, sample: int, kind: str, value: str, length: int = 0) -> None:
         self.publish([Result.of_event(Event(sample, kind, value, length, self.name))])

@@ -11,7 +11,7 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
 from rtmeg.transport.payloads import checked, decode_block, decode_factor
-from rtmeg.transport.sockets import send, waiting
+from rtmeg.transport.sockets import readable, send, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
 
@@ -35,7 +35,6 @@ class StreamClient:
         self._server: Json | None = None
         self._pushes: zmq.Socket | None = None
         self._requests: zmq.Socket | None = None
-        self._poller = zmq.Poller()
         self._behind = True
         self._factors: dict[int, Factor] = {}
         self._operator: tuple[object, Operator | None] = (None, None)
@@ -66,7 +65,7 @@ class StreamClient:
         try:
             if self._pushes and not self._behind:
                 # Silence may mean that the last blocks were dropped on the way.
-                self._behind = not self._poller.poll(_IDLE_MS)
+                self._behind = not readable(self._pushes, _IDLE_MS)
             self._drain(blocks)
             if not blocks:
                 self._follow_directory()
@@ -172,11 +171,10 @@ class StreamClient:
         for socket in filter(None, (self._pushes, self._requests)):
             socket.close()
         self._server, self._pushes, self._requests = self._listed(), None, None
-        self._poller, self._behind = zmq.Poller(), True
+        self._behind = True
         if self._server:
             self._pushes = self._connected(zmq.SUB, 0)
             self._pushes.subscribe("")
-            self._poller.register(self._pushes, zmq.POLLIN)
 
     def _connected(self, kind: int, port: int) -> zmq.Socket:
         assert self._server

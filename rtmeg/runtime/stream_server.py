@@ -1,6 +1,7 @@
 """Publishes a stream of blocks, and serves what a consumer missed from a ring."""
 
 import itertools
+import os
 import threading
 import time
 from weakref import WeakKeyDictionary, WeakValueDictionary
@@ -17,6 +18,8 @@ from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
 
 QUEUE = 256
+# Lets the next stage have this core before the bookkeeping that follows a send.
+_give_way = getattr(os, "sched_yield", lambda: None)
 _LARGEST_VALUES = 1 << 17  # per message
 
 
@@ -50,6 +53,7 @@ class StreamServer:
         for start in range(block.start, block.stop, self._most):
             piece = block.cut(start, start + self._most)
             send(self._socket, encode_block(self.topic, piece, self._operator_fields))
+            _give_way()
             self.ring.write(piece)
 
     def end(self) -> None:

@@ -80,7 +80,7 @@ class WindowedAnalysis(Analysis):
         self.memory = window
         self.operator = operator or Operator.as_recorded(array)
         self._rows = selector(picks)
-        self._buffer = np.zeros((len(picks), 2 * window + 64))
+        self._buffer = np.zeros((len(picks), 2 * window + 64), order="F")
         self._filled = 0
         self._flagged: deque[tuple[int, int]] = deque()  # (stop, flags) of recent pieces
 

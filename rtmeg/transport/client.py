@@ -35,8 +35,6 @@ class Subscription:
         host, port = split_address(self.address)
         self._sockets = Sockets(load_keys(Path(keys)) if keys else None)
         self._socket = self._sockets.open(zmq.SUB)
-        self._poller = zmq.Poller()
-        self._poller.register(self._socket, zmq.POLLIN)
         for topic in (*topics, "end") if topics else ("",):
             self._socket.subscribe(topic)
         self._sockets.connect(self._socket, host, port)
@@ -45,10 +43,8 @@ class Subscription:
         """The next message, or None after `timeout` seconds. The last one's topic is "end"."""
         deadline = None if timeout is None else time.monotonic() + timeout
         while True:
-            left = (
-                None if deadline is None else math.ceil(1e3 * max(0, deadline - time.monotonic()))
-            )
-            frames = waiting(self._socket) if self._poller.poll(left) else None
+            left = -1 if deadline is None else math.ceil(1e3 * max(0, deadline - time.monotonic()))
+            frames = waiting(self._socket, left)
             if frames is None:
                 return None
             try:

@@ -1,8 +1,6 @@
 """Blocks, results and operator factors as wire messages."""
 
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager
 from zipfile import BadZipFile
 
 import numpy as np
@@ -12,16 +10,19 @@ from rtmeg.stream.block import Block, Event, Result
 from rtmeg.transport.wire import MalformedMessage, Message, encode
 from rtmeg.types import Json, Matrix
 
+_FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError, BadZipFile)
 _ENVELOPE = ("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
 
 
-@contextmanager
-def checked() -> Iterator[None]:
-    """Treat a missing or mistyped field as a malformed message."""
-    try:
-        yield
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, BadZipFile) as error:
-        raise MalformedMessage(repr(error)) from None
+class checked:
+    """Within this context, a missing or mistyped field makes a malformed message."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is not None and isinstance(error, _FIELD_ERRORS):
+            raise MalformedMessage(repr(error)) from None
 
 
 def encode_block(topic: str, block: Block, more: Json) -> list[bytes]:

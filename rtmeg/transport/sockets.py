@@ -3,7 +3,7 @@
 import ipaddress
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import zmq
 
@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from zmq.auth.thread import ThreadAuthenticator
 
 LOOPBACK = "127.0.0.1"
-_MORE = int(zmq.SNDMORE)
+# pyzmq's conveniences cost more than the calls they wrap, so the hot path goes below them.
+_bare: Any = zmq.backend.Socket
+_MORE, _POLLIN = int(zmq.SNDMORE), int(zmq.POLLIN)
 
 
 @dataclass(frozen=True)
@@ -42,20 +44,25 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 def send(socket: zmq.Socket, frames: Sequence[bytes]) -> None:
-    """`send_multipart` without its per-frame checks, which cost more than a small send."""
     for frame in frames[:-1]:
-        zmq.backend.Socket.send(socket, frame, _MORE)
-    zmq.backend.Socket.send(socket, frames[-1])
+        _bare.send(socket, frame, _MORE)
+    _bare.send(socket, frames[-1])
 
 
-def waiting(socket: zmq.Socket) -> list[bytes] | None:
-    """The next message's frames if one is waiting."""
-    if not socket.get(zmq.EVENTS) & 1:  # type: ignore[operator]
-        return None
-    frames = [socket.recv()]
-    while socket.get(zmq.RCVMORE):
-        frames.append(socket.recv())
-    return frames
+def readable(socket: zmq.Socket, milliseconds: int = 0) -> bool:
+    return bool(zmq.backend.zmq_poll([(socket, _POLLIN)], milliseconds))
+
+
+def receive(socket: zmq.Socket) -> list[bytes]:
+    frames = [_bare.recv(socket, 0, False)]
+    while frames[-1].more:
+        frames.append(_bare.recv(socket, 0, False))
+    return [frame.bytes for frame in frames]
+
+
+def waiting(socket: zmq.Socket, milliseconds: int = 0) -> list[bytes] | None:
+    """The next message's frames, if one comes in time; -1 waits for ever."""
+    return receive(socket) if readable(socket, milliseconds) else None
 
 
 class Sockets:

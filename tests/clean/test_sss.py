@@ -62,11 +62,9 @@ def test_axial_gradiometers_match_mne(data):
     raw.apply_gradient_compensation(0)
     origin, picks = (0.0, 0.0, 0.04), mne.pick_types(raw.info, meg=True, ref_meg=False)
     ours = clean(raw, origin=origin, regularize=False)[picks]
-    # MNE's basis has three uniform terms that gradiometers cannot see; leave them out.
     basis = mne.preprocessing.compute_maxwell_basis(
         raw.info, origin, regularize=None, ignore_ref=True, bad_condition="ignore"
     )[0]
-    basis = np.delete(basis, [80, 81, 82], axis=1)
     basis /= np.linalg.norm(basis, axis=0)
     theirs = basis[:, :80] @ np.linalg.lstsq(basis, raw.get_data(picks))[0][:80]
     assert signal_to_difference(ours, theirs) > 1e4

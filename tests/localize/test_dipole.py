@@ -88,6 +88,24 @@ def test_a_jumping_source_is_followed_through_a_nanotesla_of_interference(data):
     assert np.median(moments) == pytest.approx(50e-9 / np.sqrt(2), rel=0.1)
 
 
+def test_nominal_noise_follows_the_noise_that_adaptive_cleaning_adds():
+    info, times = scenes.plain_helmet(), np.arange(3000) / 1000
+    jaw = scenes.magnet_field(info, np.array([0.0, 0.06, -0.08]), np.array([1e-6, 0, 1e-6]))
+    samples = np.outer(
+        scenes.dipole_field(info, scenes.SOURCE, 25e-9), np.sin(2 * np.pi * 20 * times)
+    )
+    samples += np.outer(jaw, np.sin(17 * times)) + scenes.sensor_noise(
+        info, 3000, np.random.default_rng(0)
+    )
+    array = array_from_info(scenes.as_raw(info, samples).info)
+    chain = Chain(array, [SSS(scenes.ORIGIN, window=1.0)])
+    fit = DipoleFit(chain.output, HEAD, operator=chain.operator)
+    results = [
+        r for block in chain.process(Block(0, samples)) for r in fit.process(block) if not r.flags
+    ]
+    assert np.median(np.linalg.norm(column(results, *"xyz") - scenes.SOURCE, axis=1)) < 5e-3
+
+
 def test_the_cleaning_operator_is_applied_to_the_lead_field():
     array, _ = small_scene()
     chain = Chain(array, [ReferenceSubtraction(), SSS(scenes.ORIGIN, int_order=4)])

@@ -54,11 +54,11 @@ def test_noise_interference_and_triggers_have_their_stated_size():
 
 
 def test_s_falls_while_the_rhythms_are_coupled():
-    simulation = Simulation(dipoles=[], coupling_period=4.0, mains=0, drift=0, far=0)
-    results = Mvar(simulation.array, components=6, spectra_hop=0)(simulation.read(4000))
-    off, on = (
-        [r.values["s_norm"] for r in results if a <= r.sample < a + 1000] for a in (999, 2999)
+    simulation = Simulation(
+        dipoles=[], coupling_period=4.0, **QUIET | {"rhythms": 30e-9, "noise": 15e-15}
     )
+    results = Mvar(simulation.array, components=6, spectra_hop=0)(simulation.read(4000))
+    off, on = ([r.values["s"] for r in results if a <= r.sample < a + 1000] for a in (999, 2999))
     assert simulation.truth(1999, 2001).coupled.tolist() == [False, True]
     assert max(on) < min(off)
 
