@@ -1,7 +1,7 @@
 """Reads the FIF recordings that rtmeg wrote, torn or not, with their run folder's events."""
 
-import io
 import json
+import tempfile
 from bisect import bisect_right
 from itertools import pairwise
 from pathlib import Path
@@ -63,9 +63,10 @@ def _names_next(layout: Layout, following: Path) -> bool:
 
 
 def _header_array(layout: Layout) -> SensorArray:
-    with layout.path.open("rb") as file:
-        header = io.BytesIO(file.read(layout.header_size) + TERMINATOR)
-    return array_from_info(mne.io.read_info(header, verbose="error"))
+    with layout.path.open("rb") as file, tempfile.TemporaryDirectory() as folder:
+        header = Path(folder) / "header.fif"  # without the tail, which may be torn
+        header.write_bytes(file.read(layout.header_size) + TERMINATOR)
+        return array_from_info(mne.io.read_info(header, verbose="error"))
 
 
 def _stored_array(folder: Path) -> SensorArray | None:
