@@ -10,6 +10,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AMM": "clean.harmonic",
     "Block": "stream.block",
     "Chain": "clean.chain",
     "Chunk": "drivers",
@@ -20,6 +21,7 @@ _HOMES = {
     "Event": "stream.block",
     "Filter": "clean.filters",
     "Flag": "stream.block",
+    "HFC": "clean.harmonic",
     "Head": "sensors.head",
     "InputError": "errors",
     "Mvar": "connectivity.synchrony",
@@ -28,6 +30,7 @@ _HOMES = {
     "Result": "stream.block",
     "SSS": "clean.sss",
     "SensorArray": "sensors.array",
+    "VendorCompensation": "clean.vendor",
     "array_from_info": "sensors.info",
     "command": "transport.client",
     "fit_mvar": "connectivity.mvar",

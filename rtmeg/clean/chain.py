@@ -6,8 +6,9 @@ from math import isfinite
 
 import numpy as np
 
+from rtmeg.clean.monitor import FEWEST_CHANNELS, Monitor
 from rtmeg.clean.step import NEVER, Step
-from rtmeg.errors import InputError
+from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import as_samples
@@ -23,9 +24,12 @@ class Chain:
     """Cleaning steps bound to an array. Call it on consecutive (channels, n) arrays.
 
     `output` describes the cleaned stream and `operator` is what has been done across channels.
+    With `monitor`, failing sensors are excluded as they fail, if any step mixes channels.
     """
 
-    def __init__(self, array: SensorArray, steps: Iterable[Step] = ()) -> None:
+    def __init__(
+        self, array: SensorArray, steps: Iterable[Step] = (), monitor: bool = False
+    ) -> None:
         self.array = self.output = array
         self.steps = list(steps)
         self.position: int | None = None
@@ -35,11 +39,22 @@ class Chain:
             upstream = upstream.then(step.fixed)
         self.operator = self._declared(array.bads)
         self.memory = sum(step.memory for step in self.steps)
-        self._signals = array.of_kind(*FIELD_KINDS, "eeg", "eog", "ecg", "emg")
+        self._signals = array.signals
         self._last_finite = np.zeros(len(array))
         self._due = 0
         self._flags = 0
         self._learners = len(self.steps)
+        self._notices: list[Event] = []
+        self._indispensable: set[str] = set()
+        mixing = any(step.fixed or step.unsettled for step in self.steps)
+        watched = (
+            monitor
+            and mixing
+            and len(array.picks(*FIELD_KINDS, bads=array.bads)) >= FEWEST_CHANNELS
+        )
+        self._monitor = Monitor(array) if watched else None
+        if self._monitor:
+            self._monitor.follow(array.bads)
 
     def __call__(self, data: Matrix) -> Matrix:
         """The next samples, cleaned."""
@@ -51,7 +66,7 @@ class Chain:
         """The cleaned block, in pieces that each have one operator and one set of flags."""
         if self._is_routine(block):
             self._last_finite = block.data[:, -1].copy()
-            return [self._transform(block, ())]
+            return [self._transform(block)]
         cleaned = []
         for part in self._finite_parts(block):
             start = part.start
@@ -70,6 +85,8 @@ class Chain:
         except InputError:
             self._rebuild(self.operator.bads)
             raise
+        if self._monitor:
+            self._monitor.follow(wanted)
 
     def _rebuild(self, bads: tuple[str, ...]) -> None:
         upstream = Operator(self._recorded.factors, bads)
@@ -86,20 +103,35 @@ class Chain:
         """Clean the block up to its next event or scheduled update."""
         if block.breaks_from(self.position):
             self._restart(self.steps)
-        notices = self._obey(block) if block.events else ()
+            if self._monitor:
+                self._monitor.restart()
+        self._obey(block)
         if block.start >= self._due:
             self._advance(block.start)
         later = (event.sample for event in block.events if event.sample > block.start)
         block = block.cut(block.start, min((self._due, *later)))
-        return self._transform(block, notices)
+        if self._monitor and not block.flags & _ARTEFACT:
+            column, jumper = self._monitor.screen(block.data)
+            if column:
+                block = block.cut(block.start, block.start + column)
+            elif jumper and self._exclude({jumper: "jump"}, block.start):
+                return self._clean_some(block)
+            else:
+                block = block.cut(block.start, block.start + 1)
+        return self._transform(block)
 
     def _is_routine(self, block: Block) -> bool:
         """Whether the block just continues the stream: finite, with nothing due within it."""
         follows = self.position == block.start < block.stop <= self._due
-        return follows and not block.events and isfinite(np.vdot(block.data, block.data))
+        if not follows or block.events or not isfinite(np.vdot(block.data, block.data)):
+            return False
+        return not (self._monitor and self._monitor.screen(block.data)[1])
 
-    def _transform(self, block: Block, notices: tuple[Event, ...]) -> Block:
-        data = block.data
+    def _transform(self, block: Block) -> Block:
+        data, notices = block.data, tuple(self._notices)
+        self._notices.clear()
+        if self._monitor:
+            self._monitor.learn(data)
         for number, step in enumerate(self.steps):
             if number < self._learners and not block.flags & _ARTEFACT:
                 step.learn(data)
@@ -115,6 +147,16 @@ class Chain:
 
     def _advance(self, sample: int) -> None:
         dues = [NEVER]
+        if self._monitor:
+            failed, recovered = self._monitor.review(sample)
+            self._exclude(failed, sample)
+            if recovered and self._change(set(self.operator.bads) - set(recovered), sample):
+                for name in recovered:
+                    del self._monitor.suspects[name]
+                    self._notices.append(
+                        Event(sample, "good", name, source=f"{CLEANING}: recovered")
+                    )
+            dues.append(self._monitor.hops.due)
         for number, step in enumerate(self.steps):
             was_unsettled = step.unsettled
             dues.append(step.advance(sample))
@@ -128,19 +170,44 @@ class Chain:
         if operator != self.operator:
             self.operator = operator
 
-    def _obey(self, block: Block) -> tuple[Event, ...]:
-        """Carry out the operator's changes to bad channels, and report those that cannot be."""
-        refusals = []
+    def _obey(self, block: Block) -> None:
+        """Carry out the operator's changes to bad channels, which overrule the monitor's."""
         for event in block.events:
             due = event.source == OPERATOR and event.sample == block.start
             if due and event.kind in ("bad", "good"):
                 bads, named = set(self.operator.bads), {event.value}
-                try:
-                    self.set_bads(bads | named if event.kind == "bad" else bads - named)
-                except InputError as error:
-                    message = f"{event.value} stays in use. {error}"
-                    refusals.append(Event(block.start, "fault", message, source=CLEANING))
-        return tuple(refusals)
+                self._change(bads | named if event.kind == "bad" else bads - named, block.start)
+                if self._monitor:
+                    self._monitor.suspects.pop(event.value, None)
+
+    def _exclude(self, findings: dict[str, str], sample: int) -> bool:
+        """Mark channels bad for the monitor's reasons. False if nothing changed."""
+        known = {*self.operator.bads, *self._indispensable}
+        findings = {name: why for name, why in findings.items() if name not in known}
+        if not (findings and self._monitor):
+            return False
+        if not self._change({*self.operator.bads, *findings}, sample):
+            self._indispensable.update(findings)
+            return False
+        self._monitor.suspects |= findings
+        self._notices += [
+            Event(sample, "bad", n, source=f"{CLEANING}: {why}") for n, why in findings.items()
+        ]
+        return True
+
+    def _change(self, bads: set[str], sample: int) -> bool:
+        """Switch to these bad channels, or report why a step cannot do without them."""
+        added = bads - set(self.operator.bads)
+        if bads == set(self.operator.bads):
+            return True
+        try:
+            self.set_bads(bads)
+        except InputError as error:
+            message = f"{listing(sorted(added))} must stay in use. {error}"
+            self._notices.append(Event(sample, "fault", message, source=CLEANING))
+            return False
+        self._restart(self.steps)  # offsets have changed, which filters would ring at
+        return True
 
     def _finite_parts(self, block: Block) -> Iterator[Block]:
         """The block with each non-finite sample replaced by the one before, and flagged."""
@@ -153,10 +220,15 @@ class Chain:
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(data.shape[1])), axis=1)
         data = np.take_along_axis(data, latest, axis=1)[:, 1:]
         held = Block(block.start, data, block.events, block.flags, None, block.arrived)
-        good = [name not in self.operator.bads for name in self.array.names]
-        spoilt = missing[good, 1:].sum(axis=0) > 0
-        edges = [0, *(np.flatnonzero(np.diff(spoilt)) + 1).tolist(), len(spoilt)]
-        for first, last in pairwise(edges):
+        missing = missing[:, 1:]
+        changes = np.flatnonzero(np.diff(missing).any(axis=0)) + 1
+        for first, last in pairwise([0, *changes.tolist(), data.shape[1]]):
             part = held.cut(block.start + first, block.start + last)
-            part.flags |= _ARTEFACT if spoilt[first] else 0
+            names = self.array.named(np.flatnonzero(missing[:, first]))
+            # When much of the array is affected, it is the stream that failed and not its sensors.
+            if self._monitor and 0 < len(names) <= len(self._monitor.names) // 4:
+                self._exclude(
+                    {n: "non-finite" for n in names if n in self._monitor.names}, part.start
+                )
+            part.flags |= 0 if set(names) <= set(self.operator.bads) else _ARTEFACT
             yield part

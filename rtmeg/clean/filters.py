@@ -8,7 +8,7 @@ import numpy as np
 from rtmeg.clean import iir
 from rtmeg.clean.step import NEVER, Step
 from rtmeg.errors import InputError
-from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, selector
 from rtmeg.types import Matrix
 
@@ -33,7 +33,7 @@ class Filter(Step):
         self.array = array
         self.sections = self._design(array.sfreq)
         self._filter = iir.StreamingFilter(self.sections)
-        self._rows = selector(array.of_kind(*FIELD_KINDS, "eeg", "eog", "ecg", "emg"))
+        self._rows = selector(array.signals)
         slowest = max(np.abs(np.roots(section[3:])).max() for section in self.sections)
         self.memory = round(-3 / np.log(max(slowest, 0.1)))
         return replace(

@@ -11,7 +11,8 @@ Correlation = Annotated[float, Field(gt=0, le=1)]
 
 class GradiometrySettings(Section):
     step: Literal["gradiometry"] = "gradiometry"
-    mode: Literal["regression", "subtract"] = "regression"
+    mode: Literal["regression", "subtract", "vendor"] = "regression"
+    grade: int = Field(default=3, ge=0, le=3)
     window: PositiveSeconds = 5.0
     hop: PositiveSeconds = 0.1
 
@@ -28,6 +29,20 @@ class SssSettings(Section):
     cross_talk: ConfigPath | None = None
 
 
+class HfcSettings(Section):
+    step: Literal["hfc"] = "hfc"
+    order: int = Field(default=1, ge=1, le=3)
+
+
+class AmmSettings(Section):
+    step: Literal["amm"] = "amm"
+    int_order: int = Field(default=9, ge=1, le=15)
+    ext_order: int = Field(default=2, ge=1, le=8)
+    window: PositiveSeconds | None = None
+    hop: PositiveSeconds = 0.5
+    correlation: Correlation = 0.98
+
+
 class FilterSettings(Section):
     step: Literal["filter"] = "filter"
     highpass: Positive | None = None
@@ -38,5 +53,6 @@ class FilterSettings(Section):
 
 
 StepSettings = Annotated[
-    GradiometrySettings | SssSettings | FilterSettings, Field(discriminator="step")
+    GradiometrySettings | SssSettings | HfcSettings | AmmSettings | FilterSettings,
+    Field(discriminator="step"),
 ]

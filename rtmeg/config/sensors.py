@@ -1,17 +1,43 @@
 """`[sensors]` and `[head]`."""
 
-from typing import Annotated
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from rtmeg.config.base import Point, Section
+from rtmeg.config.base import ConfigPath, Point, Section
+from rtmeg.sensors.units import parse_unit
+
+
+class Fiducials(Section):
+    nasion: Point
+    lpa: Point
+    rpa: Point
 
 
 class SensorSettings(Section):
+    geometry: ConfigPath | None = None
+    geometry_unit: Literal["m", "cm", "mm"] | None = None
+    slots: dict[str, str] | ConfigPath | None = None
+    head_transform: ConfigPath | None = None
+    fiducials: Fiducials | None = None
+    unit: str | None = None
+    monitor: bool = True
     references: list[str] = []
     bads: list[str] = []
     triggers: list[str] | None = None
     bias: Point | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.head_transform and self.fiducials:
+            raise ValueError("give head_transform or fiducials, not both")
+        if (self.slots or self.geometry_unit) and not self.geometry:
+            raise ValueError(
+                "slots and geometry_unit describe a geometry file, so set geometry too"
+            )
+        if self.unit and not parse_unit(self.unit):
+            raise ValueError(f'"{self.unit}" is not a unit such as "pT" or "uV"')
+        return self
 
     @field_validator("bias")
     @classmethod

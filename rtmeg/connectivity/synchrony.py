@@ -37,7 +37,9 @@ class Mvar(WindowedAnalysis):
         operator: Operator | None = None,
     ) -> None:
         operator = operator or Operator.as_recorded(array)
-        picks = array.find(channels, "[mvar] channels") if channels else _signal_picks(array)
+        picks = array.find(channels, "[mvar] channels") if channels else array.modelled
+        if not len(picks):
+            raise InputError("There are no signals to make components of. Set [mvar] channels.")
         rank = _rank(array, picks, operator, bool(channels))
         self.components = components if channels or components else min(12, rank)
         self.names = array.named(picks)
@@ -127,14 +129,6 @@ class Mvar(WindowedAnalysis):
         if usable and not flags:
             self.checkpoint = {"mixing": mixing}
         return mixing
-
-
-def _signal_picks(array: SensorArray) -> Indices:
-    """The channels that components are made of. Spatial steps leave unlocated ones uncleaned."""
-    for kinds, located in ((("mag", "grad"), True), (("mag", "grad"), False), (("eeg",), False)):
-        if len(picks := array.picks(*kinds, located=located)):
-            return picks
-    raise InputError("There are no MEG or EEG channels to make components of. Set [mvar] channels.")
 
 
 def _rank(array: SensorArray, picks: Indices, operator: Operator, chosen: bool) -> int:

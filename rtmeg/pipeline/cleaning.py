@@ -3,23 +3,37 @@
 from rtmeg.clean.chain import Chain
 from rtmeg.clean.filters import Filter
 from rtmeg.clean.gradiometry import ReferenceRegression, ReferenceSubtraction
+from rtmeg.clean.harmonic import AMM, HFC
 from rtmeg.clean.sss import SSS
 from rtmeg.clean.step import Step
-from rtmeg.config.clean import FilterSettings, GradiometrySettings, StepSettings
+from rtmeg.clean.vendor import VendorCompensation
+from rtmeg.config.clean import (
+    AmmSettings,
+    FilterSettings,
+    GradiometrySettings,
+    HfcSettings,
+    StepSettings,
+)
 from rtmeg.config.model import Config
 from rtmeg.sensors.array import SensorArray
 from rtmeg.storage.models import read_calibration, read_cross_talk
 
 
 def build_chain(config: Config, array: SensorArray) -> Chain:
-    return Chain(array, [_step(settings, config) for settings in config.clean])
+    return Chain(
+        array, [_step(settings, config) for settings in config.clean], config.sensors.monitor
+    )
 
 
 def _step(settings: StepSettings, config: Config) -> Step:
     keys = settings.model_dump(exclude={"step"})
     if isinstance(settings, FilterSettings):
         return Filter(**keys)
+    if isinstance(settings, HfcSettings | AmmSettings):
+        return HFC(**keys) if isinstance(settings, HfcSettings) else AMM(**keys)
     if isinstance(settings, GradiometrySettings):
+        if settings.mode == "vendor":
+            return VendorCompensation(settings.grade)
         if settings.mode == "subtract":
             return ReferenceSubtraction()
         return ReferenceRegression(settings.window, settings.hop)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from rtmeg.clean.appraisal import appraise
 from rtmeg.drivers import Driver
 from rtmeg.errors import listing
 from rtmeg.pipeline.intake import trigger_picks
@@ -10,7 +11,10 @@ from rtmeg.pipeline.job import Job
 from rtmeg.pipeline.offline import Pipeline
 from rtmeg.pipeline.replay import ReplayDriver
 from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.pipeline.suggest import suggest_steps
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.head import Head
+from rtmeg.sensors.operator import Operator
 
 
 def inspect_job(job: Job) -> Iterator[str]:
@@ -34,6 +38,14 @@ def inspect_job(job: Job) -> Iterator[str]:
     yield from (
         f"  {line}" for line in pipeline.describe() or ["nothing but recording and display"]
     )
+    if not job.config:
+        length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
+        yield "Why:"
+        yield from (f"  {step.step}: {reason}" for step, reason in suggest_steps(array, length))
+    if head.origin and any(step.fixed for step in pipeline.chain.steps):
+        sphere, before = Head.fit(array, head.origin, head.radius), Operator.as_recorded(array)
+        gain, loss = appraise(array, sphere, before, pipeline.chain.operator)
+        yield f"Fixed spatial steps: noise gain {gain:.2f}, brain-signal loss {loss:.0%} (fits allow for it)"
 
 
 def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
@@ -48,8 +60,6 @@ def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
     unplaced = array.named(magnetic[~array.located[magnetic]])
     if unplaced and len(unplaced) == len(magnetic):
         yield "No geometry: only viewing, filters and MVAR are possible. See [sensors] geometry."
-    elif unplaced:
-        yield f"Without a position, and so left out of spatial steps: {listing(unplaced, 32)}"
     yield f"Bad channels: {listing(array.bads, 32)}"
     yield f"Triggers: {listing(array.named(trigger_picks(array, job.given.sensors.triggers)))}"
     if array.projectors:

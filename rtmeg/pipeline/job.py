@@ -41,7 +41,7 @@ class Job(Section):
 
     def make_driver(self) -> Driver:
         if self.recording:
-            driver = ReplayDriver(self.recording, self.loop)
+            driver = ReplayDriver(self.recording, self.loop, self.given.sensors.unit)
             driver.set_speed(self.speed)
             return driver
         source = self.given.source

@@ -16,9 +16,9 @@ _READ_AHEAD = 0.25  # seconds
 class ReplayDriver(PacedDriver):
     """Plays a recording with its gaps and events. `position` is the next sample of the file."""
 
-    def __init__(self, path: Path, loop: bool = False) -> None:
+    def __init__(self, path: Path, loop: bool = False, unit: str | None = None) -> None:
         super().__init__(None)
-        self.path, self.loop = path, loop
+        self.path, self.loop, self.unit = path, loop, unit
         self.position = 0
         self._seam = ""
         self._page, self._page_start = np.zeros((0, 0)), 0
@@ -26,7 +26,7 @@ class ReplayDriver(PacedDriver):
     def open(self) -> SensorArray:
         from rtmeg.storage.readers import open_recording
 
-        self.recording = open_recording(self.path)
+        self.recording = open_recording(self.path, self.unit)
         self.sfreq = self.recording.array.sfreq
         self._event_samples = [event.sample for event in self.recording.events]
         self._gap_stops = [stop for _, stop in self.recording.gaps]

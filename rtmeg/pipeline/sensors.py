@@ -1,11 +1,16 @@
 """Applies `[sensors]` to the array that a driver or a file describes."""
 
 from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 
 from rtmeg.config.sensors import SensorSettings
 from rtmeg.errors import InputError, listing
 from rtmeg.pipeline.intake import trigger_picks
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.geometry import head_transform, place
+from rtmeg.storage.geometry_files import read_geometry, read_slots, read_transform
 
 
 def apply_sensors(array: SensorArray, settings: SensorSettings) -> SensorArray:
@@ -17,4 +22,29 @@ def apply_sensors(array: SensorArray, settings: SensorSettings) -> SensorArray:
     bads = {*array.bads, *array.named(array.find(settings.bads, "[sensors] bads"))}
     array = replace(array, kinds=kinds, bads=tuple(name for name in array.names if name in bads))
     trigger_picks(array, settings.triggers)
-    return array.with_bias(settings.bias) if settings.bias else array
+    array = _placed(array, settings)
+    array = array.with_bias(settings.bias) if settings.bias else array
+    sensors = array.of_kind("mag", "grad")
+    unplaced = array.named(sensors[~array.located[sensors]])
+    if 0 < len(unplaced) < len(sensors):
+        note = f"Without a position and axis, and so left out of spatial steps: {listing(unplaced, 32)}."
+        return array.with_note(note)
+    return array
+
+
+def _placed(array: SensorArray, settings: SensorSettings) -> SensorArray:
+    magnetic = array.picks(*FIELD_KINDS, located=True)
+    if len(magnetic) and np.median(np.linalg.norm(array.loc[magnetic, :3], axis=1)) > 30:
+        loc = array.loc.copy()
+        loc[magnetic, :3] /= 1000
+        array = replace(array, loc=loc).with_note(
+            "The source's positions are in mm, and were converted."
+        )
+    if settings.geometry:
+        slots = read_slots(settings.slots) if isinstance(settings.slots, Path) else settings.slots
+        array = place(array, read_geometry(settings.geometry, settings.geometry_unit), slots or {})
+    if settings.fiducials:
+        return replace(array, dev_head=head_transform(**settings.fiducials.model_dump()))
+    if settings.head_transform:
+        return replace(array, dev_head=read_transform(settings.head_transform))
+    return array

@@ -116,6 +116,22 @@ class SensorArray:
         pointed = np.isfinite(axis).all(axis=1) & axis.any(axis=1)
         return placed & np.where(np.isin(self.kinds, FIELD_KINDS), pointed, position.any(axis=1))
 
+    @cached_property
+    def signals(self) -> Indices:
+        """Magnetic and electric channels or, in a stream that has none, the untyped ones."""
+        typed = self.of_kind(*FIELD_KINDS, "eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs")
+        return typed if len(typed) else self.of_kind("misc")
+
+    @cached_property
+    def modelled(self) -> Indices:
+        """The channels that stand for the stream as a whole. Unplaced ones may be uncleaned."""
+        choices = (
+            self.picks("mag", "grad", located=True),
+            self.of_kind("mag", "grad"),
+            self.of_kind("eeg"),
+        )
+        return next((picks for picks in choices if len(picks)), self.signals)
+
     def picks(self, *kinds: str, located: bool = False, bads: Iterable[str] = ()) -> Indices:
         """Indices of these kinds, without `bads`, and only those with a position if `located`."""
         excluded = set(bads)

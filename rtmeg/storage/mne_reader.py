@@ -2,9 +2,11 @@
 
 import os
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import mne
+import numpy as np
 
 from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
@@ -19,6 +21,27 @@ def open_fif(path: Path) -> Recording:
     if path.suffix.lower() == ".fif":
         _check_whole(path)
     return from_raw(mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error"))
+
+
+def open_other(path: Path) -> Recording:
+    """MNE picks a reader by the extension, which does not tell FIL from Artemis, and BTi has none."""
+    channels = path.with_name(path.name.replace("_meg.bin", "_channels.tsv"))
+    if path.suffix == ".bin" and channels != path:
+        raw = mne.io.read_raw_fil(path, verbose="error")
+        recording = from_raw(raw)
+        # MNE 1.13 scales millivolts and microvolts up instead of down.
+        inverted = [ch["cal"] ** -2 if ch["cal"] > 1 else 1.0 for ch in raw.info["chs"]]
+        return replace(
+            recording, read=lambda a, b: recording.read(a, b) * np.array(inverted)[:, None]
+        )
+    if path.is_file() and "," in path.name and (path.parent / "config").is_file():
+        shape = path.parent / "hs_file"
+        return from_raw(
+            mne.io.read_raw_bti(
+                path, path.parent / "config", shape if shape.exists() else None, verbose="error"
+            )
+        )
+    return from_raw(mne.io.read_raw(path, verbose="error"))
 
 
 def from_raw(raw: mne.io.BaseRaw) -> Recording:

@@ -5,25 +5,42 @@ from pathlib import Path
 from rtmeg.errors import InputError
 from rtmeg.storage import run_folder
 from rtmeg.storage.fif_layout import read_layouts
-from rtmeg.storage.mne_reader import open_fif
+from rtmeg.storage.mne_reader import open_fif, open_other
 from rtmeg.storage.models import reading
 from rtmeg.storage.own_reader import open_own
 from rtmeg.storage.recording import Recording
 
 
-def open_recording(path: str | Path) -> Recording:
-    """A recording or a run folder, opened for reading in pieces."""
+def open_recording(path: str | Path, unit: str | None = None) -> Recording:
+    """A recording or a run folder, opened for reading in pieces.
+
+    `unit` is that of channels in text logs and XDF that state none.
+    """
     path = Path(path)
     if run_folder.is_run_folder(path):
         path = path / run_folder.ACQUIRED
     with reading(path, "recording"):
-        recording = _open(path)
+        recording = _open(path, unit)
     if recording.n_samples <= 0:
         raise InputError(f"The recording {path} holds no samples.")
     return recording
 
 
-def _open(path: Path) -> Recording:
-    if path.suffix.lower() == ".fif" and (layouts := read_layouts(path)):
-        return open_own(layouts)
-    return open_fif(path)
+def _open(path: Path, unit: str | None) -> Recording:
+    name = path.name.lower()
+    if name.endswith((".fif", ".fif.gz")):
+        layouts = read_layouts(path) if name.endswith(".fif") else []
+        return open_own(layouts) if layouts else open_fif(path)
+    if name.endswith((".lvm", ".csv", ".tsv", ".txt", ".log")):
+        from rtmeg.storage.text_reader import open_text
+
+        return open_text(path, unit)
+    if name.endswith(".cmeg"):
+        from rtmeg.storage.cerca_reader import open_cmeg
+
+        return open_cmeg(path)
+    if name.endswith((".xdf", ".xdfz")):
+        from rtmeg.storage.xdf_reader import open_xdf
+
+        return open_xdf(path, unit)
+    return open_other(path)

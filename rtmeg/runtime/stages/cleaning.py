@@ -40,7 +40,9 @@ def run(link: Link) -> None:
                     cleaned.flags |= Flag.WARMUP.value
                 server.publish(cleaned)
                 link.latencies.append(link.now() - block.arrived)
-                link.publish(Result.of_event(e) for e in cleaned.events if e.source == CLEANING)
+                link.publish(
+                    Result.of_event(e) for e in cleaned.events if e.source.startswith(CLEANING)
+                )
                 meter.add(block, cleaned)
             link.report.update(sample=block.stop, bads=chain.operator.bads)
         if client.position >= measured + array.sfreq:

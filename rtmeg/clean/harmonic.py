@@ -1,0 +1,118 @@
+"""Cleaning by orthogonal projection, which suits OPM arrays: HFC and AMM."""
+
+import numpy as np
+
+from rtmeg.clean.step import Step
+from rtmeg.clean.temporal import Split, SplittingStep
+from rtmeg.errors import InputError
+from rtmeg.physics.multipoles import degrees, multipole_basis
+from rtmeg.physics.spheroids import fit_spheroid, spheroidal_basis
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.coils import coils_of
+from rtmeg.sensors.head import Head
+from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.types import Indices, Matrix
+
+_RANK_LIMIT = 1e-7
+
+
+def _magnetometers(array: SensorArray, bads: tuple[str, ...], terms: int, model: str) -> Indices:
+    if len(array.picks("grad", located=True)):
+        raise InputError(
+            f'{model} is for magnetometers. With planar gradiometers use step = "sss".'
+        )
+    good = array.picks("mag", located=True, bads=bads)
+    if len(good) <= terms:
+        cure = 'Lower the order, or use step = "hfc"' if len(good) else "Add [sensors] geometry"
+        raise InputError(
+            f"{model} has {terms} terms, but only {len(good)} good channels have positions. {cure}."
+        )
+    return good
+
+
+def _external(array: SensorArray, upstream: Operator, good: Indices, order: int) -> Matrix:
+    """External fields on all channels, in combinations that are orthonormal on the good ones."""
+    magnetic = array.picks(*FIELD_KINDS, located=True)
+    coils = coils_of(array, magnetic, array.head_loc[good, :3].mean(axis=0), accurate=True)
+    fields = np.zeros((len(array), order * (order + 2)))
+    fields[magnetic] = multipole_basis(coils, order, internal=False) / 0.1 ** (degrees(order) - 1)
+    fields = upstream.apply(fields)
+    _, strengths, mixes = np.linalg.svd(fields[good], full_matrices=False)
+    seen = strengths > _RANK_LIMIT
+    return fields @ mixes[seen].T / strengths[seen]
+
+
+class HFC(Step):
+    """Homogeneous field correction: projects out the uniform field and, from order 2, its gradients."""
+
+    def __init__(self, order: int = 1) -> None:
+        self.order = order
+
+    def rebuild(self, upstream: Operator) -> None:
+        model = f"HFC of order {self.order}"
+        good = _magnetometers(self.array, upstream.bads, self.order * (self.order + 2), model)
+        external = _external(self.array, upstream, good, self.order)
+        if not external.shape[1]:
+            raise InputError(
+                f"{model} would do nothing: these channels are blind to it. Raise the order."
+            )
+        sensors = self.array.picks("mag", located=True)
+        self.factor = self.fixed = Factor(
+            sensors, good, -external[sensors], external[good].T.copy(), keep=True
+        )
+
+    def describe(self) -> str:
+        assert self.factor
+        return f"hfc: order {self.order}, {len(self.factor.right)} terms on {len(self.factor.cols)} channels"
+
+
+class AMM(SplittingStep):
+    """Adaptive multipole model (Tierney et al. 2024), with the temporal step if `window` (s) is given.
+
+    It projects out the external terms, then onto what is left of the internal spheroidal ones.
+    """
+
+    def __init__(
+        self,
+        int_order: int = 9,
+        ext_order: int = 2,
+        window: float | None = None,
+        correlation: float = 0.98,
+        hop: float = 0.5,
+    ) -> None:
+        super().__init__(window, correlation, hop)
+        self.int_order, self.ext_order = int_order, ext_order
+
+    def _good(self, array: SensorArray, upstream: Operator) -> Indices:
+        terms = sum(order * (order + 2) for order in (self.int_order, self.ext_order))
+        return _magnetometers(
+            array, upstream.bads, terms, f"AMM with orders {self.int_order}/{self.ext_order}"
+        )
+
+    def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
+        self._good(array, upstream)
+        positions = array.head_loc[array.picks("mag", located=True), :3]
+        spheroid = fit_spheroid(positions, Head.fit(array).origin)
+        magnetic = array.picks(*FIELD_KINDS, located=True)
+        basis = spheroidal_basis(coils_of(array, magnetic), spheroid, self.int_order)
+        self._internal = np.zeros((len(array), basis.shape[1]))
+        self._internal[magnetic] = basis / np.linalg.norm(basis, axis=0)
+        return super().bind(array, upstream)
+
+    def split(self, upstream: Operator) -> Split:
+        good = self._good(self.array, upstream)
+        external = _external(self.array, upstream, good, self.ext_order)
+        internal = upstream.apply(self._internal)
+        internal = internal - external @ (external[good].T @ internal[good])
+        _, strengths, mixes = np.linalg.svd(internal[good], full_matrices=False)
+        seen = strengths > _RANK_LIMIT * strengths[0]
+        internal = internal @ mixes[seen].T / strengths[seen]
+        model = np.hstack([external[good], internal[good]])
+        residual = np.linalg.qr(model, mode="complete")[0][:, model.shape[1] :].T.copy()
+        return Split(
+            Factor(self.sensors, good, internal[self.sensors], internal[good].T.copy(), keep=False),
+            residual,
+        )
+
+    def describe(self) -> str:
+        return f"amm: orders {self.int_order}/{self.ext_order}{self.describe_window()}"

@@ -1,0 +1,129 @@
+"""Finds failing sensors by what the other sensors cannot explain of them.
+
+Channels are dealt into two halves, and each channel's sample-to-sample differences are predicted
+from the leading patterns of the other half. Interference and brain signal are shared and cancel,
+whatever their size; a fault is not. No geometry is needed.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rtmeg.clean.step import Hops
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.types import Matrix
+
+FEWEST_CHANNELS = 24
+_HOP, _FEWEST_SAMPLES, _MOST_SAMPLES = 0.25, 64, 256
+_PATTERNS = 10
+_NOISY = 8.0  # times the median of like sensors, for two hops running
+_JUMP = 25.0  # times the channel's own usual error
+# A jump must stand this far above all but six channels: two triaxial sensors may fail at once,
+# while a real field reaches more.
+_ISOLATION, _COMPANIONS = 6.0, 6
+_RAILED = 0.2  # share of samples that stay at an extreme
+_PROBATION = 5.0  # healthy seconds after which a channel returns
+
+
+class Monitor:
+    """`suspects` holds the channels it has excluded, by name, with the latest finding."""
+
+    def __init__(self, array: SensorArray) -> None:
+        self._picks = array.of_kind(*FIELD_KINDS)
+        self.names = np.array(array.named(self._picks))
+        self.suspects: dict[str, str] = {}
+        hop = max(_HOP, _FEWEST_SAMPLES / array.sfreq)
+        self.hops, self._probation = Hops(array, hop, hop), round(_PROBATION / hop)
+        types = [(array.kinds[i], array.coils[i]) for i in self._picks]
+        self._groups = [np.array([t == one for t in types]) for one in dict.fromkeys(types)]
+        self._floor = array.nominal_noise[self._picks]
+        self._first_half = np.random.default_rng(0).permutation(len(types)) % 2 == 0
+        self._good = np.ones(len(types), dtype=bool)
+        self._noisy_hops, self._healthy_hops = np.zeros(len(types), int), np.zeros(len(types), int)
+        self._last: Matrix | None = None
+        self._model: tuple[Matrix, Matrix, Matrix] | None = None
+
+    def follow(self, bads: Iterable[str]) -> None:
+        """Take note of the channels that are excluded now, by anyone."""
+        self._good = ~np.isin(self.names, list(bads))
+        self._healthy_hops[self._good] = 0
+
+    def restart(self) -> None:
+        self._last = None
+
+    def screen(self, data: Matrix) -> tuple[int, str | None]:
+        """The column of the first jump and its channel, or the number of columns and None."""
+        if self._model is None or self._last is None:
+            return data.shape[1], None
+        gain, left, right = self._model
+        samples = np.concatenate([self._last, data[self._picks]], axis=1)
+        steps = (samples[:, 1:] - samples[:, :-1]) * self._good[:, None]
+        errors = np.abs(gain * steps - left @ (right @ steps)) * self._good[:, None]
+        if errors.max() > _JUMP:
+            ranked = np.sort(errors, axis=0)
+            jumps = (ranked[-1] > _JUMP) & (ranked[-1] > _ISOLATION * ranked[-1 - _COMPANIONS])
+            if jumps.any():
+                column = int(jumps.argmax())
+                return column, str(self.names[errors[:, column].argmax()])
+        return data.shape[1], None
+
+    def learn(self, data: Matrix) -> None:
+        samples = data[self._picks]
+        self.hops.add(samples)
+        self._last = samples[:, -1:]
+
+    def review(self, sample: int) -> tuple[dict[str, str], list[str]]:
+        """At the end of a hop: the channels that have failed, with why, and those that have recovered."""
+        data = self.hops.take(sample)
+        if data is None or data.shape[1] < _FEWEST_SAMPLES // 2:
+            return {}, []
+        data = data[:, -_MOST_SAMPLES:]
+        steps = np.diff(data)
+        still = steps == 0
+        extreme = (data == data.max(axis=1, keepdims=True)) | (
+            data == data.min(axis=1, keepdims=True)
+        )
+        flat, railed = still.all(axis=1), (still & extreme[:, 1:]).mean(axis=1) > _RAILED
+        if railed[self._good].mean() > 0.5:  # the whole array is silent or coarsely sampled
+            self._model = None
+            return {}, []
+        noisy = self._fit(steps, self._good & ~railed)
+        self._noisy_hops = (self._noisy_hops + 1) * noisy
+        self._healthy_hops = (self._healthy_hops + 1) * ~(noisy | railed | self._good)
+        findings = np.select([flat, railed, self._noisy_hops >= 2], ["flat", "railed", "noisy"], "")
+        found = {str(self.names[i]): str(findings[i]) for i in np.flatnonzero(findings != "")}
+        self.suspects |= {name: why for name, why in found.items() if name in self.suspects}
+        # After a bare jump the offset stays, and would come back with the channel.
+        rested = self.names[self._healthy_hops >= self._probation].tolist()
+        return found, [name for name in rested if self.suspects.get(name, "jump") != "jump"]
+
+    def _fit(self, steps: Matrix, usable: Matrix) -> Matrix:
+        """Renew the prediction, and say which channels it leaves far noisier than their like."""
+        sizes, scale = np.sqrt((steps * steps).mean(axis=1)), self._floor.copy()
+        for group in self._groups:
+            scale[group] = max(np.median(sizes[group]), self._floor[group][0])
+        halves = self._first_half, ~self._first_half
+        count = min(_PATTERNS, steps.shape[1] // 8, *(int((h & usable).sum()) // 3 for h in halves))
+        self._model = None
+        if count < 2:
+            return np.zeros(len(steps), dtype=bool)
+        left, right = np.zeros((len(steps), 2 * count)), np.zeros((2 * count, len(steps)))
+        for k, half in enumerate(halves):
+            sources, span = half & usable, slice(k * count, (k + 1) * count)
+            scaled = steps[sources] / scale[sources, None]
+            # One step of subspace iteration from a few samples; an SVD would hold up the stream.
+            probes = scaled[:, :: scaled.shape[1] // count][:, :count]
+            patterns = np.linalg.qr(scaled @ np.linalg.qr(scaled.T @ probes)[0])[0]
+            right[span, sources] = patterns.T / scale[sources]
+            courses = right[span] @ steps
+            left[~half, span] = np.linalg.lstsq(
+                courses @ courses.T, courses @ steps[~half].T, rcond=1e-13
+            )[0].T
+        errors = steps - left @ (right @ steps)
+        usual = np.maximum(np.sqrt((errors * errors).mean(axis=1)), self._floor)
+        noisy = np.zeros(len(steps), dtype=bool)
+        for group in self._groups:
+            if (group & usable).sum() >= 6:
+                noisy[group] = usual[group] > _NOISY * np.median(usual[group & usable])
+        self._model = 1 / usual[:, None], left / usual[:, None], right
+        return noisy
