@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from benchmarks.figures import DATA, Figure
 from rtmeg import (
     AMM,
@@ -21,11 +23,12 @@ from rtmeg.types import Matrix
 
 def _figure(name: str, array: SensorArray, samples: Matrix, step: object) -> Figure:
     settled = 2 * samples.shape[1] // 3
-    return Figure(
-        name,
-        shielding_db(array, samples[:, settled:], Chain(array, [step])(samples)[:, settled:]),
-        "dB",
-    )
+    raw, clean = samples[:, settled:], Chain(array, [step])(samples)[:, settled:]
+    n, picks = raw.shape[1], array.picks("mag", located=True)
+    wave = np.hanning(n) * np.exp(2j * np.pi * 50 * np.arange(n) / array.sfreq)
+    mains = [np.linalg.norm(np.diff(x[picks]) @ wave[1:]) for x in (raw, clean)]
+    at_mains = f" ({20 * np.log10(mains[0] / mains[1]):.1f} dB at 50 Hz)" if "Cerca" in name else ""
+    return Figure(name + at_mains, shielding_db(array, raw, clean), "dB")
 
 
 def run() -> Iterator[Figure]:

@@ -30,7 +30,12 @@ def run(
     """Stream from the config's [source] and record it (by default under runs/)."""
     from rtmeg.pipeline.job import job_for_config
 
-    _stream(job_for_config(config, duration), out or _dated_folder(), headless)
+    job, folder = job_for_config(config, duration), out or _dated_folder()
+    try:
+        _stream(job, folder, headless)
+    finally:
+        if not (out or any(folder.iterdir())):
+            folder.rmdir()
 
 
 def replay(

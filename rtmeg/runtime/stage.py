@@ -112,6 +112,7 @@ class Stage:
         silent, stuck = (
             (SILENT, _STUCK) if self.state == "ready" else (_SILENT_AT_START, _STUCK_AT_START)
         )
+        stuck = _STUCK_AT_START if self.report.get("opening") else stuck
         if now - self.heard > silent or self.report.get("busy", 0) > stuck:
             return "does not answer" if self.remote else "froze"
         return None

@@ -191,7 +191,8 @@ class SensorArray:
             raise InputError("[sensors] bias is zero. Give the ambient field vector in tesla.")
         loc, scalar = self.loc.copy(), self.of_kind("mag", "ref_meg")
         loc[scalar] = loc_from_axes(loc[scalar, :3], np.tile(vector, (len(scalar), 1)))
-        return replace(self, loc=loc, bias=vector)
+        coils = tuple(POINT_MAGNETOMETER if i in scalar else c for i, c in enumerate(self.coils))
+        return replace(self, loc=loc, coils=coils, bias=vector)
 
     def with_note(self, note: str) -> Self:
         return self if note in self.notes else replace(self, notes=(*self.notes, note))

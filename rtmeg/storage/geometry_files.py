@@ -111,6 +111,8 @@ def _from_table(path: Path) -> tuple[list[str], Matrix, str | None]:
         raise InputError(
             f"The geometry {path} gives its unit as {listing(units)}; use one of m, cm, mm."
         )
+    # Footers and rows of units hold no number.
+    body = [row for row in body if any(map(is_number, row.cells))]
     needed = max(name, *position, *axis) + 1
     for row in body:
         if name >= len(row.cells) or not row.cells[name] or name + 1 < len(row.cells) < needed:

@@ -188,6 +188,7 @@ class Acquisition:
         if time.monotonic() < self._retry_at:
             time.sleep(_READ_SECONDS)
             return
+        self.link.report["opening"] = True  # a sensor that has rebooted may take minutes
         try:
             array = self.driver.open()
         except (OSError, InputError) as error:
@@ -195,6 +196,8 @@ class Acquisition:
             self._end_if_overdue()
             return
         finally:
+            self.link.tick()
+            self.link.report["opening"] = False
             self._retry_at = time.monotonic() + _RETRY_SECONDS
         if _signature(array) != self._signature:
             self.link.update(changed=True)
