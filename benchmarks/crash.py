@@ -41,7 +41,9 @@ def _stuck_subscriber(live: Live) -> Figure:
         for _ in range(2):
             live.stream(10_000)
             sizes.append(psutil.Process(live.process.pid).memory_info().rss / 1e6)
-    return Figure("supervisor, stuck subscriber, at 20 s", sizes[1], "MB", ("at 10 s", sizes[0]), within=1.05)
+    return Figure(
+        "supervisor, stuck subscriber, at 20 s", sizes[1], "MB", ("at 10 s", sizes[0]), within=1.05
+    )
 
 
 def run() -> Iterator[Figure]:

@@ -21,17 +21,23 @@ def test_the_config_reference_lists_exactly_the_keys_there_are(section):
     column = 2 if section == "clean" else 1
     cells = [line.split("|")[column] for line in text.splitlines() if line.startswith("| ")]
     models = _models_in(Config.model_fields[section].annotation)
-    assert set(re.findall(r"`(\w+)`", " ".join(cells))) == {k for m in models for k in m.model_fields} - {"step"}
+    assert set(re.findall(r"`(\w+)`", " ".join(cells))) == {
+        k for m in models for k in m.model_fields
+    } - {"step"}
 
 
-@pytest.mark.parametrize(("name", "result"), [("python-api.md", "cleaned"), ("simulator.md", "samples")])
+@pytest.mark.parametrize(
+    ("name", "result"), [("python-api.md", "cleaned"), ("simulator.md", "samples")]
+)
 def test_the_first_example_runs(name, result):
     names = {}
     exec(re.search(r"```python\n(.*?)```", page(name), re.S)[1], names)
     assert len(names[result]) == 202
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name
+)
 def test_shipped_configs_are_valid(path):
     source = load_config(path).source
     assert make_driver(source.driver, source.model_extra, path.parent).settings is not None

@@ -23,6 +23,7 @@ _TIME = re.compile(
 )
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _BRACKETED = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]+)[)\]]|[_ ]([fpnuµm]T|[uµm]V))")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
 _TRIGGER = re.compile(r"(trig|sti)", re.I)
 _NEURO1_RATES = (375.0, 750.0, 1500.0)
 
@@ -87,7 +88,7 @@ def _time_column(row: Row, path: Path) -> int | None:
 def _channel(title: str, stated: str, default: str | None) -> tuple[str, str, str, float]:
     """Name, kind, SI unit and the factor to it."""
     match = _BRACKETED.fullmatch(title)
-    if match and not stated and parse_unit(match[2] or match[3]):
+    if match and not parse_unit(stated) and parse_unit(match[2] or match[3]):
         title, stated = match[1], match[2] or match[3]
     if stated == "1|0" or _TRIGGER.match(title):
         return title, "stim", "", 1.0
@@ -100,7 +101,7 @@ def _load(rows: Iterator[Row], header: Row, columns: list[int], path: Path) -> t
     short: Row | None = None
     with tempfile.TemporaryFile() as store:
         for row in rows:
-            if row.cells == header.cells or row.cells[0].startswith("#"):
+            if row.cells == header.cells or _COMMENT.match(row.cells[0]):
                 continue
             wrong = short or (row if len(row.cells) > len(header.cells) else None)
             if wrong:
