@@ -1,15 +1,16 @@
 import os
+from pathlib import Path
 
 # Before NumPy, Qt or a child process loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
-
-from pathlib import Path
+os.environ["LSLAPICFG"] = str(Path(__file__).resolve().with_name("lsl_loopback.cfg"))
 
 import mne
 import pytest
 from hypothesis import settings
 
+assert Path(os.environ["LSLAPICFG"]).is_file()  # else liblsl would multicast
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 mne.set_log_level("error")

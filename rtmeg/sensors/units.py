@@ -5,6 +5,11 @@ import re
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
 _LENGTHS = {"m": 1.0, "cm": 1e2, "mm": 1e3}
+_UNIT_OF_KIND = {"mag": "T", "ref_meg": "T", "grad": "T/m"} | dict.fromkeys(
+    ("eeg", "eog", "ecg", "emg"), "V"
+)
+# The elements in which mne-lsl sends a channel's twelve `loc` numbers.
+LOC_TAGS = [f"{row}{axis}" for row in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
 KIND_OF_UNIT = {"T": "mag", "T/m": "grad"}
 
 
@@ -21,3 +26,15 @@ def parse_unit(text: str) -> tuple[str, float] | None:
         return None
     unit = "V" if match[2] else "T/m" if match[3] else "T"
     return unit, _PREFIXES[match[1]] * _LENGTHS[match[3] or "m"]
+
+
+def channel_meaning(kind: str, stated: str, default: str | None) -> tuple[str, str, float]:
+    """The kind, SI unit and factor to it, of a channel with this LSL `type` and `unit`."""
+    kind, stated = kind.strip().lower(), stated.strip()
+    if kind in ("stim", "trigger"):
+        return "stim", "", 1.0
+    if kind in _UNIT_OF_KIND and re.fullmatch(r"-?\d\d?", stated):  # mne-lsl gives a power of ten
+        return kind, _UNIT_OF_KIND[kind], float(f"1e{stated}")
+    unit, scale = parse_unit(stated or default or "") or ("", 1.0)
+    known = unit and _UNIT_OF_KIND.get(kind) == unit
+    return kind if known else KIND_OF_UNIT.get(unit, "misc"), unit, scale

@@ -10,13 +10,10 @@ import pyxdf
 from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.units import KIND_OF_UNIT, parse_unit
+from rtmeg.sensors.units import LOC_TAGS, channel_meaning
 from rtmeg.storage.recording import Recording
 from rtmeg.storage.timestamps import index_times, indexed_recording
 from rtmeg.stream.block import Event
-
-_KINDS = {"mag": "T", "ref_meg": "T", "grad": "T/m", "eeg": "V", "eog": "V", "ecg": "V", "emg": "V"}
-_LOC = [f"{row}{axis}" for row in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
 
 
 def _at(node: Any, *keys: str) -> Any:
@@ -47,9 +44,12 @@ def open_xdf(path: Path, unit: str | None) -> Recording:
     described = _at(info, "desc", "channels")
     nodes = described.get("channel", []) if described else []
     nodes = nodes if len(nodes) == samples.shape[1] else [{}] * samples.shape[1]
-    kinds, units, scales = zip(*(_meaning(node, unit) for node in nodes), strict=True)
+    kinds, units, scales = zip(
+        *(channel_meaning(_at(node, "type"), _at(node, "unit"), unit) for node in nodes),
+        strict=True,
+    )
     names = [_at(node, "label") or f"CH{n}" for n, node in enumerate(nodes, 1)]
-    loc = np.array([[float(_at(node, "loc", key) or "nan") for key in _LOC] for node in nodes])
+    loc = np.array([[float(_at(node, "loc", key) or "nan") for key in LOC_TAGS] for node in nodes])
     notes = [f'Reading the stream "{_at(info, "name")}", the largest of {len(regular)}.']
     notes += ["It states no units; set [sensors] unit."] * (not any(units))
     more: dict[str, Any] = {"units": units, "loc": loc, "notes": tuple(notes)}
@@ -70,19 +70,4 @@ def open_xdf(path: Path, unit: str | None) -> Recording:
     array = SensorArray.create(names, sfreq, kinds, **more)
     return indexed_recording(
         array, indices, lambda a, b: (samples[a:b] * np.array(scales)).T, events
-    )
-
-
-def _meaning(node: Any, default: str | None) -> tuple[str, str, float]:
-    """A channel's kind, SI unit and the factor to it."""
-    kind, stated = _at(node, "type").lower(), _at(node, "unit").strip()
-    if kind in ("stim", "trigger"):
-        return "stim", "", 1.0
-    if kind in _KINDS and stated.lstrip("-").isdecimal():  # mne-lsl gives a power of ten
-        return kind, _KINDS[kind], 10.0 ** int(stated)
-    unit, scale = parse_unit(stated or default or "") or ("", 1.0)
-    return (
-        kind if unit and _KINDS.get(kind) == unit else KIND_OF_UNIT.get(unit, "misc"),
-        unit,
-        scale,
     )

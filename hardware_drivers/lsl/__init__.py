@@ -1,0 +1,5 @@
+"""Lab Streaming Layer. See docs/lsl.md."""
+
+from hardware_drivers.lsl.driver import LslDriver
+
+__all__ = ["LslDriver"]

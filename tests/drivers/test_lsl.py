@@ -1,0 +1,136 @@
+import os
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+
+from hardware_drivers.lsl import LslDriver
+from hardware_drivers.lsl.gaps import GapFinder
+from rtmeg import SSS, Chain, DeviceError, array_from_info
+from rtmeg.sensors.units import channel_meaning
+from tests.support import scenes
+from tests.support.running import Live, rows, wait_until, write
+
+PLAYER = """
+import sys
+from mne_lsl.player import PlayerLSL
+player = PlayerLSL(sys.argv[1], chunk_size=10, name=sys.argv[2]).start()
+sys.stdin.read()
+player.stop()
+"""
+
+
+@pytest.fixture
+def pylsl():
+    assert Path(os.environ["LSLAPICFG"]).is_file()
+    import pylsl
+
+    return pylsl
+
+
+def outlet(pylsl, name, channels):
+    info = pylsl.StreamInfo(name, "MEG", len(channels), 1000, "float32", name)
+    parent = info.desc().append_child("channels")
+    for fields in channels:
+        node = parent.append_child("channel")
+        for key, value in fields.items():
+            node.append_child_value(key, value)
+    return pylsl.StreamOutlet(info)
+
+
+def test_mne_lsls_player_arrives_unchanged_and_sss_runs_from_its_metadata(pylsl, tmp_path):
+    info, name = scenes.squid_info(), uuid.uuid4().hex
+    samples = scenes.sensor_noise(info, 500, np.random.default_rng(0))
+    mne.io.RawArray(samples, info).save(tmp_path / "a_raw.fif", fmt="double")
+    driver = LslDriver(LslDriver.Settings(name=name, timeout=120))
+    with subprocess.Popen(
+        [sys.executable, "-c", PLAYER, tmp_path / "a_raw.fif", name], stdin=subprocess.PIPE
+    ):
+        array = driver.open()
+        chunks = [wait_until(lambda: driver.read(1))]
+        while sum(chunk.data.shape[1] for chunk in chunks) < 1200:
+            chunks.append(wait_until(lambda: driver.read(1)))
+        driver.close()
+    received = np.hstack([chunk.data for chunk in chunks])
+    [first] = np.flatnonzero(samples[0] == received[0, 0])
+    np.testing.assert_array_equal(
+        received, samples[:, (first + np.arange(received.shape[1])) % 500]
+    )
+    assert not any(chunk.lost for chunk in chunks)
+    info["dev_head_t"] = None
+    ours, theirs = (Chain(a, [SSS((0, 0, 0))])(samples) for a in (array, array_from_info(info)))
+    assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
+
+
+def test_a_fieldline_stream_is_recorded_with_its_gap_and_markers(pylsl, tmp_path):
+    name = uuid.uuid4().hex
+    opm = {"label": "00:01:50", "type": "mag", "unit": "fT", "calibration": "6.6e-17"}
+    data = outlet(pylsl, name, [opm, {"label": "00:00:0", "type": "misc", "unit": "V"}])
+    markers = pylsl.StreamOutlet(
+        pylsl.StreamInfo(name + "m", "Markers", 1, 0, "string", name + "m")
+    )
+    text = f'[source]\ndriver = "lsl"\nname = "{name}"\nmarkers = ["{name}m"]\ntimeout = 60\n'
+    text += "[runtime]\nstall = 60"
+    with Live(
+        tmp_path,
+        "run",
+        write(tmp_path / "c.toml", text),
+        "--headless",
+        "--duration",
+        1,
+        "--out",
+        tmp_path / "o",
+    ) as live:
+        wait_until(data.have_consumers)
+        start = pylsl.local_clock()
+        markers.push_sample(["go"], start + 0.8)
+        for first in (*range(0, 400, 50), *range(450, 1000, 50)):
+            data.push_chunk(
+                [[n, 1.0] for n in range(first, first + 50)], start + (first + 49) / 1000
+            )
+            if first < 950:
+                live.status(lambda status, first=first: status["sample"] >= first + 50)
+        live.finish()
+    expected = np.arange(1000) * 1e-15
+    expected[400:450] = 0
+    np.testing.assert_array_equal(
+        mne.io.read_raw_fif(tmp_path / "o" / "acquired_raw.fif").get_data()[0], expected
+    )
+    gap, marker = rows(tmp_path / "o" / "events.tsv")
+    assert (gap["kind"], gap["sample"], gap["length"], marker["value"]) == (
+        "gap",
+        "400",
+        "50",
+        "go",
+    )
+    assert int(marker["sample"]) == pytest.approx(800, abs=10)
+
+
+def test_a_missing_stream_is_reported_with_those_seen(pylsl):
+    name = uuid.uuid4().hex
+    present = outlet(pylsl, name, [{}])
+    with pytest.raises(DeviceError, match=f'No LSL streams have name "absent".*{name}'):
+        LslDriver(LslDriver.Settings(name="absent", timeout=0.1)).open()
+    assert not present.have_consumers()
+
+
+@pytest.mark.parametrize(("jitter", "step", "lost"), [(0, 1e-3, 1), (3e-3, 1e-3, 40), (0, 1.0, 0)])
+def test_gaps_are_told_from_jitter_and_from_a_wrong_clock(jitter, step, lost):
+    finder, rng, found = GapFinder(1000), np.random.default_rng(0), []
+    for chunk in range(300):
+        indices = 10 * chunk + np.arange(10) + lost * (chunk >= 200)
+        found.append(finder.missing(step * indices + rng.uniform(0, jitter)).sum())
+    assert found.pop(200) == pytest.approx(lost, abs=1000 * jitter)
+    assert not any(found)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "factor"),
+    [("fT", 1e-15), ("picotesla", 1e-12), ("µT", 1e-6), ("Tesla", 1), ("-15", 1e-15)],
+)
+def test_units_in_every_spelling(spelling, factor):
+    assert channel_meaning("MAG", spelling, None) == ("mag", "T", factor)
