@@ -1,22 +1,21 @@
 """Reads one LSL stream, and marker streams beside it."""
 
-import os
 import time
 from collections import deque
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, Self
 from xml.etree.ElementTree import fromstring
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from hardware_drivers.checks import Unit
 from hardware_drivers.lsl.gaps import GapFinder
 from hardware_drivers.lsl.metadata import describe
 from rtmeg.drivers import Chunk, Driver, DriverSettings
 from rtmeg.errors import DeviceError, InputError, listing
+from rtmeg.outputs.lsl import load_pylsl
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.units import parse_unit
 from rtmeg.stream.block import Event
 from rtmeg.types import Vector
 
@@ -31,7 +30,7 @@ class LslSettings(DriverSettings):
     type: str | None = None
     source_id: str | None = None
     markers: list[str] = []
-    unit: str | None = None
+    unit: Unit | None = None
     timestamps: bool = True
     timeout: float = Field(default=10.0, gt=0, le=120)
 
@@ -39,20 +38,7 @@ class LslSettings(DriverSettings):
     def _usable(self) -> Self:
         if not (self.name or self.type or self.source_id):
             raise ValueError("give the LSL stream's name, type or source_id")
-        if self.unit and not parse_unit(self.unit):
-            raise ValueError(f'"{self.unit}" is not a unit such as "pT" or "uV"')
         return self
-
-
-def _load_pylsl() -> Any:
-    config = os.environ.get("LSLAPICFG")
-    if config and not Path(config).is_file():
-        raise InputError(
-            f"LSLAPICFG names {config}, which does not exist; LSL would multicast instead."
-        )
-    import pylsl
-
-    return pylsl
 
 
 class LslDriver(Driver):
@@ -60,7 +46,7 @@ class LslDriver(Driver):
     _inlets: list[Any] = []
 
     def open(self) -> SensorArray:
-        self._lsl, settings = _load_pylsl(), self.settings
+        self._lsl, settings = load_pylsl(), self.settings
         self._errors = (self._lsl.util.LostError, self._lsl.util.TimeoutError)
         wanted = settings.model_dump(include={"name", "type", "source_id"}, exclude_none=True)
         found = self._find([wanted, *({"name": name} for name in settings.markers)])

@@ -22,6 +22,7 @@ for command in (
     live.replay,
     files.process,
     live.view,
+    live.emulate,
     files.inspect,
     files.recover,
     network.keys,

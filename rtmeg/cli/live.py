@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -75,6 +76,37 @@ def view(
     from rtmeg.display.app import run_display
 
     run_display(address, keys)
+
+
+def emulate(
+    device: Annotated[
+        str,
+        typer.Argument(
+            help="lsl, fieldtrip, neuro1, qzfm, qtfm, qtfm-gen1, serial or serial-binary."
+        ),
+    ],
+    source: Annotated[
+        Path | None, typer.Argument(metavar="[RECORDING|CONFIG]", help="By default, the simulator.")
+    ] = None,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="For TCP; 0 is any free one.")] = 0,
+    save: Annotated[
+        Path | None, typer.Option(metavar="TOML", help="Write a config that reads the device.")
+    ] = None,
+    duration: Duration = None,
+    loop: Annotated[bool, typer.Option("--loop", help="Start over at the end.")] = False,
+) -> None:
+    """Serve the simulator or a recording in a device's protocol, to rehearse without hardware."""
+    from rtmeg.pipeline import emulation
+    from rtmeg.pipeline.job import Job, job_for_config, job_for_recording
+
+    if source is None:
+        job = Job(duration=duration)
+    elif source.suffix.lower() == ".toml":
+        job = job_for_config(source, duration)
+    else:
+        job = job_for_recording(source, duration=duration, loop=loop)
+    with suppress(KeyboardInterrupt):
+        emulation.emulate(device, job, port, save, print)
 
 
 def _stream(job: "Job", out: Path | None, headless: bool) -> None:

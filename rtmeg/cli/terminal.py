@@ -10,7 +10,7 @@ from rtmeg.types import Json
 
 _LOG_SECONDS = 2.0
 _LOUD = ("fault", "loss", "gap")
-_QUIET = ("skip", "bad", "good", "seam")
+_QUIET = ("skip", "bad", "good", "seam", "dropout", "drift")
 
 
 def printable(text: str) -> str:
@@ -55,7 +55,7 @@ class Terminal:
 
     def _show_event(self, event: Json) -> None:
         kind, now = event["kind"], time.monotonic()
-        if kind in ("gap", "skip"):  # these come in floods; the status line counts them
+        if kind in ("gap", "skip", "dropout", "drift"):  # these come in floods
             if now < self._said.get((kind, event["source"]), 0):
                 return
             self._said[kind, event["source"]] = now + 5

@@ -10,6 +10,16 @@ _UNIT_OF_KIND = {"mag": "T", "ref_meg": "T", "grad": "T/m"} | dict.fromkeys(
 )
 # The elements in which mne-lsl sends a channel's twelve `loc` numbers.
 LOC_TAGS = [f"{row}{axis}" for row in ("R0", "Ex", "Ey", "Ez") for axis in "xyz"]
+FIFF_KINDS = {
+    "mag": 1,
+    "grad": 1,
+    "eeg": 2,
+    "stim": 3,
+    "eog": 202,
+    "ref_meg": 301,
+    "emg": 302,
+    "ecg": 402,
+}
 KIND_OF_UNIT = {"T": "mag", "T/m": "grad"}
 
 

@@ -8,6 +8,7 @@ from rtmeg import (
     ReferenceSubtraction,
     SensorArray,
     array_from_info,
+    open_recording,
 )
 from tests.support import scenes
 from tests.support.processors import small_scene
@@ -50,3 +51,27 @@ def test_references_that_cannot_serve_are_refused():
         Chain(pairs([[0, 0, 1], [0, 0, 1], [1, 0, 0], [0, 1, 0]]), [ReferenceSubtraction()])
     with pytest.raises(InputError, match=r"\[sensors\] references"):
         Chain(SensorArray.create("ab", 100), [ReferenceRegression()])
+
+
+@pytest.mark.parametrize("name", ["ctf_references_raw.fif", "kit_references.con"])
+def test_regression_on_real_references_removes_what_they_see_and_keeps_a_brain(data, name):
+    """The recordings are short, so a hum is added through each system's own coils."""
+    recording = open_recording(data / "squid" / name)
+    array, rng = recording.array, np.random.default_rng(0)
+    real = recording.read(0, recording.n_samples)
+    real = np.tile(np.hstack([real, real[:, ::-1]]), 10)[:, :3000]
+    sensors, references = array.of_kind("mag"), array.of_kind("ref_meg")
+    coupling = rng.standard_normal((len(sensors), len(references)))
+    samples, times = real.copy(), np.arange(real.shape[1])
+    centred = real[references] - real[references].mean(axis=1, keepdims=True)
+    leak, brain = coupling @ centred, 1e-13 * np.sin(0.777 * times)
+    samples[sensors] += leak + brain
+
+    def cleaned(values):
+        return Chain(array, [ReferenceRegression(1500 / array.sfreq)])(values)[sensors, 2000:]
+
+    difference = cleaned(samples) - cleaned(real)
+    assert (difference - brain[2000:]).std() < 0.1 * leak.std()
+    assert (difference @ brain[2000:]).mean() / (brain[2000:] ** 2).sum() == pytest.approx(
+        1, abs=0.1
+    )

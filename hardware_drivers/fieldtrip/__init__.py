@@ -1,0 +1,1 @@
+"""The FieldTrip buffer, by which MEGIN and CTF systems stream. See docs/rigs.md."""

@@ -1,0 +1,1 @@
+"""QuSpin's Neuro-1 over TCP. See docs/rigs.md."""
