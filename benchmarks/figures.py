@@ -3,7 +3,7 @@
 import os
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,3 +72,21 @@ def seconds(*actions: Callable[[], object], repeats: int = 5) -> list[float]:
             action()
             taken.append(time.perf_counter() - start)
     return [statistics.median(taken) for taken in times]
+
+
+def save_curves(
+    name: str, x: Sequence[float], panels: dict[str, dict], across: str, up: str, log: bool = False
+) -> None:
+    """Plot each panel's named curves into the output folder."""
+    from matplotlib.figure import Figure as Canvas
+
+    canvas = Canvas((5 * len(panels), 3.6), layout="constrained")
+    row = canvas.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, (title, curves) in zip(row, panels.items(), strict=True):
+        for (label, curve), marker in zip(curves.items(), "os^vD", strict=False):
+            axes.plot(x, curve, marker=marker, label=label)
+        axes.set(title=title, xlabel=across, ylabel=up, xscale="log" if log else "linear")
+        axes.legend()
+    row[0].set_ylim(bottom=0)
+    OUTPUT.mkdir(exist_ok=True)
+    canvas.savefig(OUTPUT / f"{name}.png", dpi=90)

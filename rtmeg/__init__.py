@@ -23,6 +23,7 @@ _HOMES = {
     "Flag": "stream.block",
     "HFC": "clean.harmonic",
     "Head": "sensors.head",
+    "Imaging": "localize.imaging",
     "InputError": "errors",
     "Mvar": "connectivity.synchrony",
     "ReferenceRegression": "clean.gradiometry",
@@ -30,11 +31,15 @@ _HOMES = {
     "Result": "stream.block",
     "SSS": "clean.sss",
     "SensorArray": "sensors.array",
+    "SourceSpace": "localize.space",
     "VendorCompensation": "clean.vendor",
     "array_from_info": "sensors.info",
     "command": "transport.client",
+    "estimate_sources": "localize.imaging",
     "fit_mvar": "connectivity.mvar",
     "open_recording": "storage.readers",
+    "read_covariance": "storage.models",
+    "read_forward": "storage.forward",
     "subscribe": "transport.client",
 }
 __all__ = list(_HOMES)

@@ -50,7 +50,8 @@ class Simulation:
                 "cpk,pk->cp", lead_field(probes, ORIGIN, ORIGIN + places)[picks], moments
             )
 
-        scene, self._rng = map(np.random.default_rng, np.random.SeedSequence(s.seed).spawn(2))
+        seeds = np.random.SeedSequence(s.seed).spawn(3)
+        scene, self._rng, self._impulses = map(np.random.default_rng, seeds)
         self._interference = sources.interference(s, coils_of(probes, picks, ORIGIN), scene)
         self._ongoing = sources.ongoing_activity(s, field_of, scene)
         self._dipoles = [sources.Dipole(d, s.trigger_period, field_of) for d in s.dipoles]
@@ -73,6 +74,11 @@ class Simulation:
         out = np.zeros((len(self.array), n_samples))
         out[:-1] = self.gains[:, None] * field
         out[:-1] += (self._rng.standard_normal((n_samples, len(self._noise))) * self._noise).T
+        if s.stable_scale:
+            helmet = self.array.of_kind("mag", "grad")
+            scales = np.where(np.array(self.array.kinds)[helmet] == "grad", _PER_METRE, 1.0)
+            draws = sources.stable_noise(self._impulses, s.stable_alpha, (n_samples, len(helmet)))
+            out[helmet] += (s.stable_scale * scales * draws).T
         if s.trigger_period:
             since = (times + 0.5 / s.sfreq) % s.trigger_period
             out[-1] = since < self.array.samples(_TRIGGER_SECONDS) / s.sfreq

@@ -44,6 +44,14 @@ def band_noise(
     return waves
 
 
+def stable_noise(rng: np.random.Generator, alpha: float, shape: tuple[int, ...]) -> Matrix:
+    """Symmetric α-stable draws of unit scale, by the method of Chambers, Mallows and Stuck."""
+    uniform = rng.random((*shape, 2))
+    angle, wait = np.pi * (uniform[..., 0] - 0.5), -np.log1p(-uniform[..., 1])
+    tail = (np.cos((1 - alpha) * angle) / wait) ** ((1 - alpha) / alpha)
+    return np.sin(alpha * angle) / np.cos(angle) ** (1 / alpha) * tail
+
+
 def magnet_field(coils: Coils, position: Vector, moment: Vector) -> Vector:
     """Each channel's reading of a magnetic dipole."""
     r = coils.points - position

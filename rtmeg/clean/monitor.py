@@ -21,6 +21,7 @@ _JUMP = 25.0  # times the channel's own usual error
 # A jump must stand this far above all but six channels: two triaxial sensors may fail at once,
 # while a real field reaches more.
 _ISOLATION, _COMPANIONS = 6.0, 6
+_IMPULSIVE = 0.7  # mean size over RMS, which is 0.8 for Gaussian noise
 _RAILED = 0.2  # share of samples that stay at an extreme
 _PROBATION = 5.0  # healthy seconds after which a channel returns
 
@@ -121,9 +122,15 @@ class Monitor:
             )[0].T
         errors = steps - left @ (right @ steps)
         usual = np.maximum(np.sqrt((errors * errors).mean(axis=1)), self._floor)
+        # Where most channels carry impulses, one more is no jump, and power is no measure of noise.
+        impulsive = np.median((np.abs(errors).mean(axis=1) / usual)[usable]) < _IMPULSIVE
+        impulsive &= np.median(usual / self._floor) > 1
+        if impulsive:
+            usual = np.maximum(np.median(np.abs(errors), axis=1), self._floor)
         noisy = np.zeros(len(steps), dtype=bool)
         for group in self._groups:
             if (group & usable).sum() >= 6:
                 noisy[group] = usual[group] > _NOISY * np.median(usual[group & usable])
-        self._model = 1 / usual[:, None], left / usual[:, None], right
+        if not impulsive:
+            self._model = 1 / usual[:, None], left / usual[:, None], right
         return noisy

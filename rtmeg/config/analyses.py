@@ -1,10 +1,10 @@
-"""`[dipole]`, `[mvar]`, and the keys that all inverses share."""
+"""`[dipole]`, `[imaging]`, `[mvar]`, and the keys that all inverses share."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rtmeg.config.base import ConfigPath, PositiveSeconds, Seconds, Section
+from rtmeg.config.base import ConfigPath, Positive, PositiveSeconds, Seconds, Section
 
 StreamTime = Annotated[float, Field(ge=0, le=1e7)]
 
@@ -14,6 +14,9 @@ class InverseSettings(Section):
     hop: Seconds = 0.05
     baseline: tuple[StreamTime, StreamTime] | None = None
     noise_cov: ConfigPath | None = None
+    forward: ConfigPath | None = None
+    fixed: bool = False
+    sensors: Literal["meg", "eeg", "both"] | None = None
 
     @model_validator(mode="after")
     def _one_noise_model(self) -> Self:
@@ -26,6 +29,23 @@ class InverseSettings(Section):
 
 class DipoleSettings(InverseSettings):
     optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton"
+
+
+class ImagingSettings(InverseSettings):
+    method: Literal[
+        "mne", "dspm", "sloreta", "lcmv", "sissy", "gibbs", "rap_music", "tf_music", "flo_tf_music"
+    ] = "sloreta"
+    spacing: Positive = 0.0065
+    save: bool = False
+    sources: Annotated[int, Field(ge=1, le=32)] | None = None
+    regularization: Positive | Literal["lcurve", "discrepancy", "gcv", "l0"] | None = None
+    depth: Annotated[float, Field(ge=0, le=10)] | None = None
+    denoise: bool | None = None
+    covariance_window: PositiveSeconds | None = None
+    alpha: Positive | None = None
+    iterations: Annotated[int, Field(ge=1, le=5000)] | None = None
+    p: Annotated[float, Field(ge=-1, le=1)] | None = None
+    regions: Annotated[list[tuple[float, float, float, float]], Field(max_length=16)] | None = None
 
 
 class MvarSettings(Section):

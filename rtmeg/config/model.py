@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from rtmeg.config.analyses import DipoleSettings, MvarSettings
+from rtmeg.config.analyses import DipoleSettings, ImagingSettings, MvarSettings
 from rtmeg.config.base import Section
 from rtmeg.config.clean import StepSettings
 from rtmeg.config.runtime import NetworkSettings, RecordSettings, RuntimeSettings, SourceSettings
@@ -16,6 +16,7 @@ class Config(Section):
     clean: list[StepSettings] = []
     dipole: DipoleSettings | None = None
     mvar: MvarSettings | None = None
+    imaging: ImagingSettings | None = None
     record: RecordSettings = Field(default_factory=RecordSettings)
     runtime: RuntimeSettings = Field(default_factory=RuntimeSettings)
     network: NetworkSettings = Field(default_factory=NetworkSettings)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from rtmeg.limits import check_window
 from rtmeg.stream.block import Block
 from rtmeg.types import Indices, Matrix, Vector
 
 _BATCH = 256
+_TYLER_STEPS = 4
 
 
 class Baseline:
@@ -55,3 +57,33 @@ class Baseline:
             self._products += batch @ batch.T
             self._summed += batch.shape[1]
         self._pending = [rest]
+
+
+class RobustBaseline(Baseline):
+    """For noise with no variance: a median, and Tyler's estimate of the covariance's shape.
+
+    `whitener` spans the data's true rank. The scale makes the median sample typical of unit noise.
+    """
+
+    def __init__(
+        self, picks: Indices, start: int, stop: int, fewest: int, whitener: Matrix
+    ) -> None:
+        super().__init__(picks, start, stop, fewest)
+        check_window(len(picks), stop - start, "baseline")
+        self._whitener = whitener
+
+    def _flush(self, fewest: int) -> None:
+        """Every sample is kept."""
+
+    def result(self) -> tuple[Vector, Matrix]:
+        samples = np.hstack(self._pending)
+        centre = np.median(samples, axis=1)
+        samples = samples - centre[:, None]
+        reduced, shape = self._whitener @ samples, np.eye(len(self._whitener))
+        for _ in range(_TYLER_STEPS):
+            distances = (reduced * np.linalg.solve(shape, reduced)).sum(axis=0)
+            weights = 1 / np.maximum(distances, np.percentile(distances, 10) + 1e-300)
+            weights *= np.median(distances) / self.count
+            shape = (reduced * weights) @ reduced.T
+            shape += 1e-9 * np.trace(shape) * np.eye(len(shape))
+        return centre, (samples * weights) @ samples.T

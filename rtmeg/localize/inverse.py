@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtmeg.errors import InputError
-from rtmeg.localize.baseline import Baseline
+from rtmeg.localize.baseline import Baseline, RobustBaseline
+from rtmeg.localize.space import SourceSpace
 from rtmeg.localize.whitening import Covariance, make_whitener
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import OPERATOR, Block, Event, Result
@@ -18,6 +19,8 @@ from rtmeg.types import Indices, Matrix
 
 # A few seconds of baseline leave the smallest eigenvalues too small.
 _BASELINE_LOADING = 0.1
+# Adaptive cleaning may change a sample of lead fields by this share before all are renewed.
+_PROBES, _LEAD_TOLERANCE = 50, 0.01
 
 
 class InverseAnalysis(WindowedAnalysis):
@@ -28,6 +31,7 @@ class InverseAnalysis(WindowedAnalysis):
     """
 
     name = "inverse"
+    robust = False  # whether the baseline may hold impulses
 
     def __init__(
         self,
@@ -59,9 +63,8 @@ class InverseAnalysis(WindowedAnalysis):
         self._whitener = self._make_whitener()
         self.whitener = np.ascontiguousarray(self._whitener[:, self.picks])
         self.rank = len(self.whitener)
-        self.correction: Matrix | None = (
-            None  # from the space that `prepare` saw to the present one
-        )
+        # From the space that `prepare` saw to the present one.
+        self.correction: Matrix | None = None
         mean = self.checkpoint.get("mean")
         self._offset = None if mean is None else (self.whitener @ mean)[:, None]
         self._built_for = self._weighted_for = self.operator
@@ -76,8 +79,11 @@ class InverseAnalysis(WindowedAnalysis):
         array, given = self.array, self.noise_cov
         excluded = {*self.operator.bads, *(given.bads if given else ())}
         excluded.update(array.named(self.checkpoint.get("bads", ())))
-        good = self.picks[[name not in excluded for name in array.named(self.picks)]]
+        self.good = good = self.picks[[name not in excluded for name in array.named(self.picks)]]
         projectors = [*array.projectors, *(given.projectors if given else ())]
+        if electrodes := [array.names[i] for i in good if array.kinds[i] == "eeg"]:
+            # The average reference, so that the one used in recording does not matter.
+            projectors.append(Projector(electrodes, [[1.0] * len(electrodes)], active=False))
         if self.checkpoint:
             covariance = np.zeros((len(array), len(array)))
             covariance[np.ix_(self.picks, self.picks)] = self.checkpoint["covariance"]
@@ -98,7 +104,8 @@ class InverseAnalysis(WindowedAnalysis):
                 f"measure noise in {self.rank} dimensions. Make it at least "
                 f"{ceil(100 * fewest / self.array.sfreq) / 100:g} s long."
             )
-        return Baseline(self.picks, start, stop, max(fewest, (stop - start) // 4))
+        span = self.picks, start, stop, max(fewest, (stop - start) // 4)
+        return RobustBaseline(*span, self.whitener) if self.robust else Baseline(*span)
 
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         self.checkpoint, self._baseline = checkpoint, None
@@ -174,3 +181,36 @@ class InverseAnalysis(WindowedAnalysis):
         if self._span:
             return f"noise from {self._span[0]:g} to {self._span[1]:g} s"
         return "noise from its covariance file" if self.noise_cov else "nominal noise"
+
+
+class SpaceAnalysis(InverseAnalysis):
+    """An inverse on a source space, whose many lead fields are whitened again only when it matters."""
+
+    def __init__(
+        self,
+        array: SensorArray,
+        space: SourceSpace,
+        window: float,
+        hop: float,
+        baseline: Sequence[float] | None,
+        noise_cov: Covariance | None,
+        operator: Operator | None,
+    ) -> None:
+        if len(space.lead) != len(array):
+            raise InputError("The source space was made for another array.")
+        super().__init__(array, space.picks, window, hop, baseline, noise_cov, operator)
+        self.space = space
+        self._probes = space.lead[:, :: max(1, len(space) // _PROBES)].reshape(len(array), -1)
+
+    @abstractmethod
+    def use_lead(self, lead: Matrix) -> None:
+        """Take in new whitened lead fields, (sources, axes, rank)."""
+
+    def prepare(self) -> None:
+        self._probed = self.lead_weights @ self._probes
+        self.use_lead(self.space.seen_through(self.lead_weights))
+
+    def adapt(self) -> None:
+        change = np.linalg.norm(self.lead_weights @ self._probes - self._probed)
+        if change > _LEAD_TOLERANCE * np.linalg.norm(self._probed):
+            self.prepare()

@@ -24,10 +24,11 @@ def lead_field(array: SensorArray, origin: Vector, positions: Matrix) -> Matrix:
     no position read zero.
     """
     picks = array.picks(*FIELD_KINDS, located=True)
-    coils = coils_of(array, picks, origin)
     relative = np.ascontiguousarray(np.reshape(positions, (-1, 3)) - origin, dtype=float)
     lead = np.zeros((len(array), len(relative), 3))
-    _fill_lead(pack(coils), coils.bounds, picks, relative, lead)
+    if len(picks):
+        coils = coils_of(array, picks, origin)
+        _fill_lead(pack(coils), coils.bounds, picks, relative, lead)
     return lead
 
 

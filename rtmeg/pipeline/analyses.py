@@ -11,6 +11,7 @@ from rtmeg.stream.analysis import Analysis
 # By section: a module with `build(config, array, operator)`, imported only where it runs.
 BUILDERS = {
     "dipole": "rtmeg.pipeline.dipole",
+    "imaging": "rtmeg.pipeline.imaging",
     "mvar": "rtmeg.pipeline.mvar",
 }
 

@@ -2,19 +2,20 @@
 
 from rtmeg.config.model import Config
 from rtmeg.localize.dipole import DipoleFit
+from rtmeg.localize.scan import DipoleScan
+from rtmeg.localize.space import choose_sensors
+from rtmeg.pipeline.spaces import build_space, head_of, shared_keys
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
-from rtmeg.storage.models import read_covariance
+
+_SCAN_SPACING = 0.004
 
 
-def build(config: Config, array: SensorArray, operator: Operator) -> DipoleFit:
-    settings = config.dipole
+def build(config: Config, array: SensorArray, operator: Operator) -> DipoleFit | DipoleScan:
+    settings, head = config.dipole, head_of(config, array)
     assert settings
-    return DipoleFit(
-        array,
-        Head.fit(array, config.head.origin, config.head.radius),
-        noise_cov=read_covariance(settings.noise_cov) if settings.noise_cov else None,
-        operator=operator,
-        **settings.model_dump(exclude={"noise_cov"}),
-    )
+    keys = shared_keys(settings) | {"operator": operator}
+    electric = any(array.kinds[i] == "eeg" for i in choose_sensors(array, settings.sensors))
+    if settings.forward or settings.fixed or electric:
+        return DipoleScan(array, build_space(config, array, settings, _SCAN_SPACING), **keys)
+    return DipoleFit(array, head, optimizer=settings.optimizer, **keys)

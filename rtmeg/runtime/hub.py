@@ -86,7 +86,10 @@ class Hub:
         """Send to all subscribers; a retained message also goes to each later one."""
         send(self._own, frames)
         if retain:
-            self._retained[frames[0].decode()] = frames
+            self.retain(frames)
+
+    def retain(self, frames: list[bytes]) -> None:
+        self._retained[frames[0].decode()] = frames
 
     def results(self) -> Iterator[Message]:
         for _ in range(_BATCH):

@@ -157,6 +157,8 @@ class Supervisor:
                 stage.hear_done(message.header.get("token"))
             return
         result = decode_result(message)
+        if message.topic == "space":
+            self.hub.retain(encode(message.topic, message.header, message.data))
         if stage := self.stages.get(run_folder.stage_of(result.topic)):
             stage.emitted = max(stage.emitted, result.sample + 1)
         if self.journal.add(result):

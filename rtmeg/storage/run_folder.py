@@ -5,9 +5,9 @@ import platform
 import shutil
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Protocol
 
 from rtmeg import __version__
@@ -28,9 +28,10 @@ TABLES = {
     "event": (EVENTS, "", "kind value length source"),
     "dipole": ("dipoles.tsv", "dipole", "x y z qx qy qz gof volume share flags"),
     "synchrony": ("synchrony.tsv", "mvar", "s s_norm flags"),
+    "sources": ("sources.tsv", "imaging", "rank x y z value index flags"),
 }
-# By topic: the module and class of a `Saver`, for results that go into other files.
-SAVERS: dict[str, tuple[str, str]] = {}
+# By topic: the `Saver` for results that go into other files, as module:class.
+SAVERS = dict.fromkeys(("space", "sources"), "rtmeg.storage.estimates:EstimateSaver")
 
 
 class Saver(Protocol):
@@ -132,12 +133,10 @@ class RunFolder:
         for result in results:
             if result.topic in TABLES:
                 self._tabulate(result)
-            if result.topic in SAVERS:
-                if result.topic not in self._savers:
-                    module, name = SAVERS[result.topic]
-                    kind = getattr(import_module(module), name)
-                    self._savers[result.topic] = kind(self.path, self._array, self._config)
-                self._savers[result.topic].write(result)
+            if saver := SAVERS.get(result.topic):
+                if saver not in self._savers:
+                    self._savers[saver] = resolve_name(saver)(self.path, self._array, self._config)
+                self._savers[saver].write(result)
 
     def _tabulate(self, result: Result) -> None:
         place = {"sample": result.sample, "time": result.sample / self._array.sfreq}

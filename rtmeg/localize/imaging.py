@@ -1,0 +1,110 @@
+"""Source imaging on sliding windows, and on one array of samples."""
+
+from collections.abc import Sequence
+from math import nan
+from typing import Any
+
+import numpy as np
+
+from rtmeg.errors import InputError
+from rtmeg.localize.inverse import SpaceAnalysis
+from rtmeg.localize.methods.choice import check_settings, make_method
+from rtmeg.localize.methods.common import Estimate, Model
+from rtmeg.localize.space import SourceSpace
+from rtmeg.localize.whitening import Covariance
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.analysis import as_samples
+from rtmeg.stream.block import Flag, Result
+from rtmeg.types import Matrix
+
+_COLUMNS = {"gibbs": ("probability", "rhat"), "lcmv": ()}
+
+
+class Imaging(SpaceAnalysis):
+    """Gives a "space" result once, then for each window a "sources" result.
+
+    That holds the strongest sources under "rows" and the whole map as its data. Further settings
+    are the method's keys under `[imaging]`.
+    """
+
+    name = "imaging"
+
+    def __init__(
+        self,
+        array: SensorArray,
+        method: str = "sloreta",
+        space: SourceSpace | None = None,
+        window: float = 0.1,
+        hop: float = 0.05,
+        baseline: Sequence[float] | None = None,
+        noise_cov: Covariance | None = None,
+        operator: Operator | None = None,
+        **settings: Any,
+    ) -> None:
+        check_settings(method, settings)
+        span = max(window, settings.pop("covariance_window", None) or 0.0)
+        if method == "lcmv" and array.samples(span) < 2:
+            raise InputError("lcmv needs a covariance: set [imaging] window or covariance_window.")
+        self.method, self._solve = method, make_method(method, array.samples(window), **settings)
+        self.robust = method == "flo_tf_music" or settings.get("p") is not None
+        self._announced = False
+        space = space or SourceSpace.grid(array)
+        super().__init__(array, space, span, hop, baseline, noise_cov, operator)
+        self.rebuild()
+        # Compiles the kernels before the first sample, on a method that then forgets it.
+        if method in ("sissy", "gibbs"):
+            spare = make_method(method, 1, iterations=1)
+            spare.prepare(self._model(space.seen_through(self.lead_weights)))
+            spare(np.ones((self.rank, 2)))
+
+    def _model(self, lead: Matrix) -> Model:
+        kinds, signatures = np.array(self.array.kinds), self.lead_weights[:, self.good]
+        return Model(self.space, lead, self.good, kinds, signatures, self.array.sfreq)
+
+    def use_lead(self, lead: Matrix) -> None:
+        self._solve.prepare(self._model(lead))
+
+    def describe(self) -> str:
+        sfreq = self.array.sfreq
+        return (
+            f"imaging: {self.method} on {len(self.space)} sources, {self.window / sfreq:.3g} s windows, "
+            f"{sfreq / self.hop:.3g} a second, rank {self.rank}, {self.describe_noise()}"
+        )
+
+    def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
+        white, space = self.whitened(window, sample), self.space
+        values, sources = Estimate(np.full(len(space), nan), [])
+        if 0 < np.vdot(white, white) < 1e60:
+            try:
+                with np.errstate(all="ignore"):
+                    values, sources = self._solve(white, sample)
+            except np.linalg.LinAlgError:
+                pass
+        rows = []
+        for rank, source in enumerate(sources, 1):
+            place = dict(zip("xyz", space.positions[source["index"]].tolist(), strict=True))
+            rows.append({"rank": rank, **place, "value": source["value"], **source})
+        if not (rows and np.isfinite(values).all()):
+            more = _COLUMNS.get(self.method, ("fit",) if "music" in self.method else ("lambda",))
+            rows = [{"rank": 1} | dict.fromkeys((*"xyz", "value", "index", *more), nan)]
+            flags |= Flag.FAILED.value
+        result = Result("sources", sample, {"rows": rows}, flags, values.astype(np.float32))
+        if self._announced:
+            return [result]
+        self._announced = True
+        parts = np.repeat(np.arange(len(space.vertices)), list(map(len, space.vertices)))
+        table = np.column_stack([space.positions, parts, np.concatenate(space.vertices)])
+        return [Result("space", sample, {"method": self.method}, data=table), result]
+
+
+def estimate_sources(
+    data: Matrix, array: SensorArray, method: str = "sloreta", **settings: Any
+) -> Result:
+    """The "sources" result for all of `data`, (channels, n). It takes the settings of `Imaging`."""
+    data = as_samples(data, array)
+    if not data.shape[1] or settings.get("baseline"):
+        raise InputError(
+            "estimate_sources takes at least one sample, and noise_cov for a baseline."
+        )
+    return Imaging(array, method, window=data.shape[1] / array.sfreq, **settings)(data)[-1]

@@ -1,0 +1,105 @@
+"""Where sources may be: their positions, neighbours and lead fields."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from rtmeg.errors import InputError
+from rtmeg.localize.grid import sphere_grid
+from rtmeg.physics import shells
+from rtmeg.physics.sphere import lead_field, tangents
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.head import Head, sensor_picks
+from rtmeg.types import Indices, Matrix
+
+Sensors = Literal["meg", "eeg", "both"] | None
+_KINDS = {"meg": ("mag", "grad"), "eeg": ("eeg",), "both": ("mag", "grad", "eeg")}
+_LARGEST_LEAD = 1 << 30  # bytes
+
+
+def choose_sensors(array: SensorArray, sensors: Sensors) -> Indices:
+    """The located channels of these kinds; by default MEG if there is any, else EEG."""
+    picks = array.picks(*_KINDS[sensors], located=True) if sensors else sensor_picks(array)
+    if not len(picks):
+        raise InputError(
+            f"No {(sensors or 'both').upper().replace('BOTH', 'MEG or EEG')} channel has a position. "
+            "Add [sensors] geometry."
+        )
+    return picks
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSpace:
+    """Sources at `positions`, in the array's frame, as the channels `picks` see them.
+
+    `lead` is (all channels, sources, k) for unit moments along `axes`, (sources, k, 3). If
+    `fixed`, only the last axis is used. `edges` are pairs of neighbours. `vertices` number the
+    sources as MNE does, in one list for a volume and in two for a cortex.
+    """
+
+    positions: Matrix
+    picks: Indices
+    lead: Matrix = field(repr=False)
+    axes: Matrix = field(repr=False)
+    edges: Indices = field(repr=False)
+    vertices: tuple[Indices, ...] = field(repr=False)
+    fixed: bool = False
+
+    @classmethod
+    def grid(
+        cls,
+        array: SensorArray,
+        head: Head | None = None,
+        spacing: float = 0.0065,
+        sensors: Sensors = None,
+    ) -> Self:
+        """A cubic grid in the sphere. EEG sees it through three shells that reach the electrodes."""
+        head, picks = head or Head.fit(array), choose_sensors(array, sensors)
+        eeg = np.intersect1d(picks, array.of_kind("eeg"))
+        electrodes = array.head_loc[eeg, :3] - head.origin
+        scalp = float(np.linalg.norm(electrodes, axis=1).mean()) if len(eeg) else np.inf
+        radius = min(head.radius, 0.98 * shells.RADII[0] * scalp)
+        count = 4.2 * (radius / spacing) ** 3
+        if spacing > radius / 2 or 24 * count * len(array) > _LARGEST_LEAD:
+            raise InputError(
+                f"A spacing of {spacing:g} m gives about {count:.0f} sources. Choose one near 0.0065."
+            )
+        points = sphere_grid(radius, spacing)
+        lead = lead_field(array, head.origin, points + head.origin)
+        if len(eeg):
+            lead[eeg] = shells.eeg_lead_field(electrodes, points, scalp)
+            axes = np.broadcast_to(np.eye(3), (len(points), 3, 3))
+        else:  # a radial moment has no magnetic field
+            axes = tangents(points)
+            lead = np.ascontiguousarray((axes @ lead.transpose(1, 2, 0)).transpose(2, 0, 1))
+        edges = near_pairs(points, 1.01 * spacing)
+        return cls(points + head.origin, picks, lead, axes, edges, (np.arange(len(points)),))
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def used(self) -> slice:
+        """The axes along which sources may point."""
+        return slice(-1, None) if self.fixed else slice(None)
+
+    def seen_through(self, weights: Matrix) -> Matrix:
+        """The lead fields under `weights` (rank, all channels), as (sources, used axes, rank)."""
+        lead = self.lead[:, :, self.used]
+        return (lead.reshape(len(lead), -1).T @ weights.T).reshape(*lead.shape[1:], -1)
+
+    @cached_property
+    def graph(self) -> tuple[Indices, Indices]:
+        """Source i's neighbours are `graph[1][graph[0][i] : graph[0][i + 1]]`."""
+        both = np.vstack([self.edges, self.edges[:, ::-1]])
+        both = both[np.argsort(both[:, 0], kind="stable")]
+        return np.searchsorted(both[:, 0], np.arange(len(self) + 1)), both[:, 1].copy()
+
+
+def near_pairs(points: Matrix, distance: float) -> Indices:
+    from scipy.spatial import KDTree
+
+    pairs = KDTree(points).query_pairs(distance, output_type="ndarray")
+    return pairs[np.lexsort(pairs.T[::-1])]
