@@ -34,12 +34,13 @@ class Simulation:
     """The simulated device without a clock. It takes the keys of `[source]`.
 
     `origin` is the head's centre, `gains` are the sensors' true gains, and `position` is the index
-    of the next sample.
+    of the next sample. `drive` multiplies the listed dipoles, and may be changed between reads.
     """
 
     def __init__(self, **settings: Any) -> None:
         self.settings = s = validate(SimulatorSettings, settings, None, prefix="source")
         self.array, self.origin, self.position = make_array(s), ORIGIN, 0
+        self.drive = 1.0
         magnetic = self.array.of_kind(*FIELD_KINDS)
         # A scalar sensor takes the norm of the whole field, so it is probed along three axes.
         probes = _vector_probes(self.array) if s.array == "scalar" else self.array
@@ -96,7 +97,7 @@ class Simulation:
         return Truth(ORIGIN + paths[:, 0], paths[:, 1], coupled, *fields)
 
     def _brain(self, times: Vector) -> Matrix:
-        return sum((dipole(times) for dipole in self._dipoles), self._ongoing(times))
+        return sum((self.drive * dipole(times) for dipole in self._dipoles), self._ongoing(times))
 
 
 def _vector_probes(array: SensorArray) -> SensorArray:

@@ -68,6 +68,13 @@ class Filter(Step):
         parts += [f"low-pass {self.lowpass:g} Hz"] if self.lowpass else []
         return "filter: " + ", ".join(parts + [f"notch {f:g} Hz" for f in self.notches])
 
+    def delay(self, frequency: float) -> float:
+        """The group delay at a frequency, in seconds."""
+        below, above = iir.response(
+            self.sections, frequency + np.array([-5e-4, 5e-4]), self.array.sfreq
+        )
+        return float(np.angle(below / above)) / (2 * np.pi * 1e-3)
+
     def advance(self, sample: int) -> int:
         if self._settled_at is None:
             self._settled_at = sample + min(self.memory, self.array.samples(1.0))

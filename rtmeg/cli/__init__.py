@@ -24,6 +24,7 @@ for command in (
     live.view,
     live.emulate,
     files.inspect,
+    files.report,
     files.recover,
     network.keys,
     network.stage,

@@ -1,4 +1,4 @@
-"""The commands that work on files: process, inspect and recover."""
+"""The commands that work on files: process, inspect, report and recover."""
 
 from pathlib import Path
 from typing import Annotated
@@ -32,6 +32,13 @@ def inspect(
     )
     for line in inspect_job(job):
         print(printable(line))
+
+
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Write one self-contained HTML page about a run, into its folder."""
+    from rtmeg.report.page import write_report
+
+    print(f"Saved in {write_report(folder)}")
 
 
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

@@ -62,6 +62,10 @@ def view(
         str | None, typer.Argument(help="By default, the run on this machine.")
     ] = None,
     keys: KeyPath = None,
+    participant: Annotated[
+        bool, typer.Option("--participant", help="Show the feedback alone, full screen.")
+    ] = False,
+    screen: Annotated[int, typer.Option(min=0, metavar="N", help="The participant's screen.")] = 0,
 ) -> None:
     """Attach a display to a running pipeline."""
     from rtmeg.display.screen import screen_problem
@@ -75,7 +79,7 @@ def view(
 
     from rtmeg.display.app import run_display
 
-    run_display(address, keys)
+    run_display(address, keys, screen=screen if participant else None)
 
 
 def emulate(

@@ -10,7 +10,7 @@ from rtmeg.types import Json
 
 _LOG_SECONDS = 2.0
 _LOUD = ("fault", "loss", "gap")
-_QUIET = ("skip", "bad", "good", "seam", "dropout", "drift")
+_QUIET = ("skip", "bad", "good", "seam", "dropout", "drift", "block")
 
 
 def printable(text: str) -> str:
@@ -95,6 +95,11 @@ class Terminal:
             parts.append(f"dipole ({place}) mm, gof {dipole['gof']:.0%}")
         if (s := self._latest.get("synchrony", {}).get("s")) is not None:
             parts.append(f"s {s:.1f}")
+        if feedback := self._latest.get("feedback"):
+            shown = feedback["withheld"] and f"withheld ({feedback['withheld']})"
+            parts.append(
+                f"{feedback.get('block', 'feedback')} {shown or format(feedback['value'], '.3g')}"
+            )
         return " | ".join(parts)
 
     def _show_totals(self, totals: Json) -> None:

@@ -9,14 +9,9 @@ from rtmeg.config.base import ConfigPath, Positive, PositiveSeconds, Seconds, Se
 StreamTime = Annotated[float, Field(ge=0, le=1e7)]
 
 
-class InverseSettings(Section):
-    window: Seconds = 0.1
-    hop: Seconds = 0.05
+class NoiseSettings(Section):
     baseline: tuple[StreamTime, StreamTime] | None = None
     noise_cov: ConfigPath | None = None
-    forward: ConfigPath | None = None
-    fixed: bool = False
-    sensors: Literal["meg", "eeg", "both"] | None = None
 
     @model_validator(mode="after")
     def _one_noise_model(self) -> Self:
@@ -25,6 +20,14 @@ class InverseSettings(Section):
         if self.baseline and self.baseline[0] >= self.baseline[1]:
             raise ValueError("baseline is [start, stop] in seconds, and must stop after it starts")
         return self
+
+
+class InverseSettings(NoiseSettings):
+    window: Seconds = 0.1
+    hop: Seconds = 0.05
+    forward: ConfigPath | None = None
+    fixed: bool = False
+    sensors: Literal["meg", "eeg", "both"] | None = None
 
 
 class DipoleSettings(InverseSettings):
@@ -51,8 +54,11 @@ class ImagingSettings(InverseSettings):
 class MvarSettings(Section):
     channels: Annotated[list[str], Field(min_length=1)] | None = None
     components: Annotated[int, Field(ge=1)] | None = None
-    order: int = Field(default=6, ge=1, le=100)
+    order: Annotated[int, Field(ge=1, le=100)] | Literal["aic", "bic"] = 6
+    max_order: int = Field(default=12, ge=1, le=100)
     window: PositiveSeconds = 1.0
     hop: Seconds = 0.1
     decimate: int = Field(default=1, ge=1, le=1000)
     spectra_hop: Seconds = 0.5
+    band: tuple[Positive, Positive] | None = None
+    stability: bool = True

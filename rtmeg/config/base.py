@@ -18,13 +18,13 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
-def _resolve(path: Path, info: ValidationInfo) -> Path:
+def resolve(path: Path | str, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder") or Path()
-    return (folder / path.expanduser()).absolute()
+    return (folder / Path(path).expanduser()).absolute()
 
 
 # Relative paths start at the config file.
-ConfigPath = Annotated[Path, AfterValidator(_resolve)]
+ConfigPath = Annotated[Path, AfterValidator(resolve)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_WINDOW_SECONDS)]
 PositiveSeconds = Annotated[float, Field(gt=0, le=MAX_WINDOW_SECONDS)]
 Positive = Annotated[float, Field(gt=0)]

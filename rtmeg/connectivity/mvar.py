@@ -7,6 +7,7 @@ the last block row, and the last diagonal block factors the error covariance.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -20,6 +21,7 @@ from rtmeg.types import Matrix, Vector
 # the signals are dependent.
 _COVARIANCE_LIMIT = 1e-6
 _DEPENDENT = 1e-22
+_SQUARINGS = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,49 @@ class MvarModel:
         root = self.factor[-self.n_signals :, -self.n_signals :]
         shaped = np.linalg.solve(self.polynomial(freqs, sfreq), root[None].astype(complex))
         return (np.abs(shaped) ** 2).sum(axis=2).T * 2 / (sfreq * self.n_equations)
+
+    def pdc(self, freqs: Vector, sfreq: float) -> Matrix:
+        """Partial directed coherence, (freqs, to, from): each source's squares sum to one."""
+        sizes = np.abs(self.polynomial(freqs, sfreq))
+        return sizes / np.linalg.norm(sizes, axis=1, keepdims=True)
+
+    def dtf(self, freqs: Vector, sfreq: float) -> Matrix:
+        """The directed transfer function, (freqs, to, from): each target's squares sum to one."""
+        sizes = np.abs(np.linalg.inv(self.polynomial(freqs, sfreq)))
+        return sizes / np.linalg.norm(sizes, axis=2, keepdims=True)
+
+    def coherence(self, freqs: Vector, sfreq: float) -> Matrix:
+        """Magnitude-squared coherence, (freqs, signals, signals)."""
+        transfer = np.linalg.inv(self.polynomial(freqs, sfreq))
+        cross = np.abs(transfer @ self.noise @ transfer.conj().transpose(0, 2, 1))
+        power = np.diagonal(cross, axis1=1, axis2=2)
+        return cross / power[:, :, None] * cross / power[:, None]
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether every pole lies inside the unit circle."""
+        d, scale = self.n_signals, np.sqrt(self.noise.diagonal())
+        companion = np.eye(d * self.order, k=-d)
+        companion[:d] = np.hstack(list(self.coefficients * scale / scale[:, None]))
+        # A power with a norm below one proves it, at a fraction of the eigenvalues' cost.
+        power = companion
+        for _ in range(_SQUARINGS):
+            power = power @ power
+            if not 1 <= (size := np.vdot(power, power)) < 1e12:
+                break
+        return bool(size < 1 or np.abs(np.linalg.eigvals(companion)).max() < 1)
+
+    def criteria(self, name: Literal["aic", "bic"]) -> Vector:
+        """The information criterion of each order from 1 to this model's, on the same equations."""
+        d, m, n = self.n_signals, self.order, self.n_equations
+        lags = self.factor.reshape(m + 1, d, -1)
+        recent_first = np.concatenate([*lags[m - 1 :: -1], lags[m]])
+        errors = np.asarray(np.linalg.qr(recent_first.T, mode="r"))[:, -d:]
+        fits = [
+            np.linalg.slogdet(errors[k * d :].T @ errors[k * d :] / n)[1] for k in range(1, m + 1)
+        ]
+        free = d * d * np.arange(1, m + 1) + d
+        return np.array(fits) + free * (2 if name == "aic" else np.log(n)) / n
 
 
 def fewest_samples(n_signals: int, order: int) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import ceil, nan
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from rtmeg.stream.block import Flag, Result
 from rtmeg.types import Indices, Matrix
 
 _N_FREQS = 64
+_MEASURES = ["coherence", "pdc", "dtf"]
 
 
 class Mvar(WindowedAnalysis):
@@ -21,7 +23,8 @@ class Mvar(WindowedAnalysis):
 
     Components are taken from the first clean window and then held fixed. `window`, `hop` and
     `spectra_hop` are in seconds; the last is 0 for no spectra. `decimate` keeps every n-th sample.
-    `model` is the latest model.
+    An `order` of "aic" or "bic" is chosen likewise, up to `max_order`. With the spectra come
+    coherence, PDC and DTF, averaged over `band`. `model` is the latest model.
     """
 
     def __init__(
@@ -29,12 +32,15 @@ class Mvar(WindowedAnalysis):
         array: SensorArray,
         channels: Sequence[str] | None = None,
         components: int | None = None,
-        order: int = 6,
+        order: int | Literal["aic", "bic"] = 6,
         window: float = 1.0,
         hop: float = 0.1,
         decimate: int = 1,
         spectra_hop: float = 0.5,
         operator: Operator | None = None,
+        max_order: int = 12,
+        band: Sequence[float] | None = None,
+        stability: bool = True,
     ) -> None:
         operator = operator or Operator.as_recorded(array)
         picks = array.find(channels, "[mvar] channels") if channels else array.modelled
@@ -52,14 +58,21 @@ class Mvar(WindowedAnalysis):
             )
         hop_samples = decimate * array.samples(hop / decimate)
         super().__init__(array, array.samples(window), hop_samples, picks, operator)
-        self.order, self.decimate, self.rate = order, decimate, array.sfreq / decimate
+        self.criterion = order if isinstance(order, str) else None
+        self.order = max_order if isinstance(order, str) else order
+        self.decimate, self.rate, self.stability = decimate, array.sfreq / decimate, stability
         self._check_size()
         self.model: MvarModel | None = None
-        self._sliding = SlidingMvar(order, hop_samples // decimate)
+        self._sliding = SlidingMvar(self.order, hop_samples // decimate)
         self._spectra_every = (
             max(1, round(spectra_hop * array.sfreq / self.hop)) if spectra_hop else 0
         )
         self._freqs = np.linspace(0, min(self.rate / 2, array.lowpass or np.inf), _N_FREQS + 1)[1:]
+        if band and not 0 < band[0] < band[1] < self.rate / 2:
+            raise InputError(
+                f"[mvar] band must rise to below the Nyquist frequency, {self.rate / 2:g} Hz."
+            )
+        self._band = np.linspace(band[0], band[1], 9) if band else self._freqs[::4]
         self._bads: tuple[str, ...] | None = None
 
     def _check_size(self) -> None:
@@ -81,7 +94,7 @@ class Mvar(WindowedAnalysis):
     def describe(self) -> str:
         what = "components" if self.components else "channels"
         return (
-            f"mvar: {len(self.names)} {what}, order {self.order}, "
+            f"mvar: {len(self.names)} {what}, order {self.criterion or self.order}, "
             f"{self.window / self.array.sfreq:.3g} s windows at {self.rate:g} Hz"
         )
 
@@ -98,12 +111,13 @@ class Mvar(WindowedAnalysis):
             signals = self._mixing(signals, flags) @ signals
         elif not self._good.all():
             flags |= Flag.ARTEFACT.value
-        self.model = model = self._sliding.fit(signals, sample // self.decimate)
+        self.model = model = self._fit(signals, sample, flags)
         if model is None:
-            return [
-                Result("synchrony", sample, {"s": nan, "s_norm": nan}, flags | Flag.FAILED.value)
-            ]
-        results = [Result("synchrony", sample, {"s": model.s, "s_norm": model.s_norm}, flags)]
+            values = dict.fromkeys(("s", "s_norm", "order", "stable"), nan)
+            return [Result("synchrony", sample, values, flags | Flag.FAILED.value)]
+        values = {"s": model.s, "s_norm": model.s_norm, "order": model.order}
+        values["stable"] = int(model.stable) if self.stability else nan
+        results = [Result("synchrony", sample, values, flags)]
         if (
             self._spectra_every
             and (sample + 1 - self.window) // self.hop % self._spectra_every == 0
@@ -112,7 +126,30 @@ class Mvar(WindowedAnalysis):
             results.append(
                 Result("spectra", sample, header, flags, model.spectra(self._freqs, self.rate))
             )
+            measures = [
+                getattr(model, name)(self._band, self.rate).mean(axis=0) for name in _MEASURES
+            ]
+            header = {
+                "band": self._band[[0, -1]].tolist(),
+                "names": self.names,
+                "measures": _MEASURES,
+            }
+            results.append(Result("connectivity", sample, header, flags, np.array(measures)))
         return results
+
+    def _fit(self, signals: Matrix, sample: int, flags: int) -> MvarModel | None:
+        if self.criterion:
+            order = int(self.checkpoint.get("order", 0))
+            if not order:
+                fullest = SlidingMvar(self.order, signals.shape[1]).fit(signals, 0)
+                if fullest is None:
+                    return None
+                order = 1 + int(fullest.criteria(self.criterion).argmin())
+                if not flags:
+                    self.checkpoint = self.checkpoint | {"order": np.array(order)}
+            if order != self._sliding.order:
+                self._sliding = SlidingMvar(order, self._sliding.hop)
+        return self._sliding.fit(signals, sample // self.decimate)
 
     def _mixing(self, signals: Matrix, flags: int) -> Matrix:
         """Unit combinations of good channels, in the unit of the kind with the smallest numbers."""

@@ -10,11 +10,14 @@ from pathlib import Path
 from PySide6.QtCore import QEventLoop, QSize, Qt, QTimer
 from PySide6.QtWidgets import QApplication
 
+from rtmeg.display.participant import ParticipantView
+from rtmeg.display.remote import Remote
 from rtmeg.display.state import TOPICS, RunState
 from rtmeg.display.window import Window
+from rtmeg.errors import InputError
 from rtmeg.transport.client import Subscription
 
-FRAME_MS = 33
+FRAME_MS, _PARTICIPANT_FRAME_MS = 33, 8
 _LARGEST = QSize(1800, 1050)
 _DRAIN_SECONDS = 0.25  # under a flood, the window still answers
 
@@ -27,17 +30,23 @@ def drain(subscription: Subscription, state: RunState) -> None:
 
 
 def run_display(
-    address: str, keys: Path | None = None, tick: Callable[[], bool] | None = None
+    address: str,
+    keys: Path | None = None,
+    tick: Callable[[], bool] | None = None,
+    screen: int | None = None,
 ) -> None:
     """Show the run at `address` until the window is closed, Ctrl-C is hit or `tick` returns False.
 
-    `tick` is called on the GUI thread at every frame, and what it raises is raised here.
+    `tick` is called on the GUI thread at every frame, and what it raises is raised here. Given a
+    `screen`, it is filled with the participant's view instead.
     """
-    with Subscription(*TOPICS, address=address, keys=keys) as subscription:
+    topics = TOPICS if screen is None else ("info", "feedback")
+    with Subscription(*topics, address=address, keys=keys) as subscription:
         if QApplication.instance() is None:
             QApplication(["rtmeg"]).setStyle("Fusion")
         state = RunState(subscription.address, time.monotonic())
-        window, loop, timer = Window(state), QEventLoop(), QTimer()
+        remote, loop, timer = Remote(state, keys), QEventLoop(), QTimer()
+        window = _operators(state, remote) if screen is None else _participants(state, screen)
         failures: list[BaseException] = []
 
         def frame() -> None:
@@ -51,18 +60,34 @@ def run_display(
                 failures.append(error)
                 loop.quit()
 
-        window.resize(window.screen().availableSize().boundedTo(_LARGEST))
-        window.show()
         timer.setTimerType(Qt.TimerType.PreciseTimer)
         timer.timeout.connect(frame)
-        timer.start(FRAME_MS)
+        timer.start(FRAME_MS if screen is None else _PARTICIPANT_FRAME_MS)
         with _on_interrupt(window.close):
             loop.exec()
         timer.stop()
+        remote.close()
         window.close()
         window.deleteLater()
     if failures:
         raise failures[0]
+
+
+def _operators(state: RunState, remote: Remote) -> Window:
+    window = Window(state, remote)
+    window.resize(window.screen().availableSize().boundedTo(_LARGEST))
+    window.show()
+    return window
+
+
+def _participants(state: RunState, screen: int) -> ParticipantView:
+    screens = QApplication.screens()
+    if screen >= len(screens):
+        raise InputError(f"There is no screen {screen}; they are numbered 0 to {len(screens) - 1}.")
+    view = ParticipantView(state)
+    view.setGeometry(screens[screen].geometry())
+    view.showFullScreen()
+    return view
 
 
 @contextmanager

@@ -1,13 +1,17 @@
 """The status line and the alarms, across the top of the window."""
 
-from PySide6.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
+import re
+
+from PySide6.QtWidgets import QApplication, QGridLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
 from rtmeg.display import summary, theme
-from rtmeg.display.panels.base import label
+from rtmeg.display.panels.base import button, label
 from rtmeg.display.state import RunState
 
 _COLOURS = {"good": theme.GOOD, "plain": theme.TEXT, "warning": theme.RAW}
 _MOST_ALARMS = 4
+_ALARM_COLOURS = ("#b34700", "#5c1f00")
+_DIGITS = re.compile(r"\d+")
 
 
 class Header(QWidget):
@@ -27,12 +31,18 @@ class Header(QWidget):
             grid.addWidget(label(caption), 0, column)
             grid.addWidget(self.values[caption], 1, column)
             grid.setColumnMinimumWidth(column, 112)
-        self.alarms, self.notice = _banner("#b34700"), _banner(theme.GRID)
+        self.alarms, self.notice = _banner(_ALARM_COLOURS[0]), _banner(theme.GRID)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
         layout.addLayout(grid)
-        layout.addWidget(self.alarms)
+        self.acknowledge = button("Acknowledge", "Stop the flashing", self._acknowledge, "A")
+        self._acknowledged: set[str] = set()
+        self._sounded: set[str] = set()
+        row = QHBoxLayout()
+        row.addWidget(self.alarms, 1)
+        row.addWidget(self.acknowledge)
+        layout.addLayout(row)
         layout.addWidget(self.notice)
 
     def refresh(self) -> None:
@@ -46,7 +56,9 @@ class Header(QWidget):
             self.source.setText(
                 f"{part.info['source']}  ·  {n} channel{'s' * (n > 1)} at {part.array.sfreq:g} Hz"
             )
-        alarms = [f"⚠ {alarm}" for alarm in summary.alarms(state)]
+        present = summary.alarms(state)
+        self._alert(set(present))
+        alarms = [f"⚠ {alarm}" for alarm in present]
         if len(alarms) > _MOST_ALARMS:
             alarms[_MOST_ALARMS - 1 :] = [f"and {len(alarms) - _MOST_ALARMS + 1} more alarms"]
         for banner, text in (
@@ -56,6 +68,24 @@ class Header(QWidget):
             banner.setText(text)
             banner.setVisible(bool(text))
 
+    def _alert(self, present: set[str]) -> None:
+        """An alarm sounds when it comes, and flashes until it is acknowledged."""
+        present = {_DIGITS.sub("", alarm) for alarm in present}  # a count that runs is no news
+        self._acknowledged &= present
+        if present - self._sounded:
+            QApplication.beep()
+            QApplication.alert(self.window())
+        self._sounded, flashing = present, bool(present - self._acknowledged)
+        self.acknowledge.setVisible(flashing)
+        style = _banner_style(_ALARM_COLOURS[flashing and int(2 * self._state.clock) % 2])
+        if style != self.alarms.styleSheet():
+            self.alarms.setStyleSheet(style)
+
+    def _acknowledge(self) -> None:
+        self._acknowledged = set(self._sounded)
+        self._state.faults.clear()
+        self.refresh()
+
 
 def _show(target: QLabel, reading: summary.Reading) -> None:
     target.setText(reading.text)
@@ -64,11 +94,15 @@ def _show(target: QLabel, reading: summary.Reading) -> None:
         target.setStyleSheet(style)
 
 
+def _banner_style(background: str) -> str:
+    return (
+        f"background: {background}; color: white; font-size: 15px; font-weight: bold; padding: 7px;"
+    )
+
+
 def _banner(background: str) -> QLabel:
     banner = label(elastic=True)
     banner.setWordWrap(True)
-    banner.setStyleSheet(
-        f"background: {background}; color: white; font-size: 15px; font-weight: bold; padding: 7px;"
-    )
+    banner.setStyleSheet(_banner_style(background))
     banner.hide()
     return banner

@@ -65,7 +65,7 @@ class ResultHistory:
         self._rows: deque[list[float]] = deque(maxlen=most + 1)
 
     def add(self, header: Json) -> None:
-        row = [float("nan" if header[name] is None else header[name]) for name in self.fields]
+        row = [float("nan" if header.get(name) is None else header[name]) for name in self.fields]
         sample, _ = int(row[0]), int(row[1])  # refuses a row that cannot be placed
         while self._rows and self._rows[-1][0] // self._spacing >= sample // self._spacing:
             self._rows.pop()

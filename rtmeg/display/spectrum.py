@@ -7,21 +7,27 @@ import numpy as np
 from rtmeg.display.history import SampleHistory
 from rtmeg.types import Indices, Matrix, Vector
 
-_SEGMENTS = 8
 _MOST_SAMPLES = 130_000  # in one segment of all channels, so that an update fits in a frame
 
 
 class RunningSpectrum:
-    """Averages the last eight detrended Hann segments of a second, half overlapped at most.
+    """Averages the last few detrended Hann segments of a second, half overlapped at most.
 
-    Of a large and fast array, `picks` keeps evenly spread channels. Segments with a missing
-    sample are left out.
+    Of a large and fast array, `picks` keeps evenly spread channels, unless `whole`. Segments
+    with a missing sample are left out.
     """
 
-    def __init__(self, history: SampleHistory, picks: Indices, sfreq: float) -> None:
-        self._history = history
+    def __init__(
+        self,
+        history: SampleHistory,
+        picks: Indices,
+        sfreq: float,
+        segments: int = 8,
+        whole: bool = False,
+    ) -> None:
+        self._history, self._segments = history, segments
         self._n = n = max(4, min(round(sfreq), history.capacity // 2))
-        most = max(8, _MOST_SAMPLES // n)
+        most = len(picks) if whole else max(8, _MOST_SAMPLES // n)
         spread = np.linspace(0, len(picks) - 1, min(most, len(picks))).round().astype(int)
         self.picks = picks[spread]
         self.freqs = np.fft.rfftfreq(n, 1 / sfreq)[1 : (n + 1) // 2]
@@ -29,13 +35,13 @@ class RunningSpectrum:
         self._taper = window * np.sqrt(2 / (sfreq * (window @ window)))
         ramp = np.arange(n) - (n - 1) / 2
         self._ramp = ramp / np.linalg.norm(ramp)
-        self._powers: deque[tuple[Matrix, Vector]] = deque(maxlen=_SEGMENTS)
-        self._done = history.stop - _SEGMENTS * (n // 2)
+        self._powers: deque[tuple[Matrix, Vector]] = deque(maxlen=segments)
+        self._done = history.stop - segments * (n // 2)
 
     def update(self) -> bool:
         """Take in the segments that are due, and say whether there were any."""
         hop, stop = self._n // 2, self._history.stop
-        due = min((stop - self._done) // hop, _SEGMENTS)
+        due = min((stop - self._done) // hop, self._segments)
         if due:
             self._done = stop - (stop - self._done) % hop
         for end in range(self._done - (due - 1) * hop, self._done + 1, hop):

@@ -1,15 +1,18 @@
 """What the window knows of a run, built from its messages. Free of Qt."""
 
+from copy import deepcopy
+
 import numpy as np
 
 from rtmeg.display.history import ResultHistory, SampleHistory
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
-from rtmeg.stream.block import Event, Flag
+from rtmeg.stream.block import Event
 from rtmeg.transport.wire import Message
 from rtmeg.types import Indices, Json
 
-TOPICS = ("raw", "clean", "dipole", "synchrony", "spectra", "event", "status", "info")
+_LATEST = ("synchrony", "spectra", "connectivity", "space", "sources", "feedback")
+TOPICS = ("raw", "clean", "dipole", "event", "status", "info", "evoked", *_LATEST)
 TRAIL_SECONDS = 4.0
 COURSE_SECONDS = 60.0
 _SAMPLE_SECONDS = 10.5
@@ -18,17 +21,6 @@ _MOST_EVENTS = 500
 _SILENCE = 2.0
 _KINDS_FIRST = ("mag", "grad", "eeg", "ref_meg")
 _DIPOLE_FIELDS = ("x", "y", "z", "qx", "qy", "qz", "gof", "volume")
-_FLAG_WORDS = {
-    Flag.GAP: "gap",
-    Flag.WARMUP: "warming up",
-    Flag.ARTEFACT: "artefact",
-    Flag.FAILED: "failed",
-    Flag.STALE: "stale",
-}
-
-
-def flag_words(flags: int) -> str:
-    return ", ".join(word for flag, word in _FLAG_WORDS.items() if flags & flag)
 
 
 class Part:
@@ -50,7 +42,10 @@ class Part:
         self.clean_flags = 0
         self.dipoles = ResultHistory(_DIPOLE_FIELDS, array.samples(TRAIL_SECONDS), 100)
         self.synchrony = ResultHistory(("s", "s_norm"), array.samples(COURSE_SECONDS), 1200)
-        self.spectra: Message | None = None
+        self.feedback = ResultHistory(("value", "threshold"), array.samples(COURSE_SECONDS), 1200)
+        self.latest: dict[str, Message] = {}  # by topic
+        self.averages: dict[str, Message] = {}  # by condition
+        self.status: Json = {}
         self.events: dict[Event, None] = {}  # in order of arrival, each once
         present = dict.fromkeys(zip(array.kinds, array.units, strict=True))
         order = {kind: rank for rank, kind in enumerate(_KINDS_FIRST)}
@@ -83,15 +78,25 @@ class Part:
                 self.clean_flags = int(header.get("flags", 0))
         elif message.topic == "dipole":
             self.dipoles.add(header)
-        elif message.topic == "synchrony":
-            self.synchrony.add(header)
+        elif message.topic in ("synchrony", "feedback"):
+            getattr(self, message.topic).add(header)
+        elif message.topic == "evoked":
+            self.averages[header["condition"]] = message
         elif message.topic == "spectra":
             shape = len(header["names"]), len(header["freqs"])
             if message.data is None or message.data.shape != shape:
                 raise ValueError("spectra that do not match their names and frequencies")
-            self.spectra = message
         elif message.topic == "event":
             self._note(*(header[name] for name in Event._fields))
+        if message.topic in _LATEST:
+            self.latest[message.topic] = message
+
+    def catch_up(self, other: "Part") -> None:
+        """Take over a copy's data, in the objects that panels hold."""
+        vars(self.raw).update(vars(other.raw))
+        vars(self.clean).update(vars(other.clean))
+        kept = ("raw", "clean", "group", "status")
+        vars(self).update({key: value for key, value in vars(other).items() if key not in kept})
 
     def _note(self, sample: int, kind: str, value: str, length: int, source: str) -> None:
         self.events[Event(int(sample), str(kind), str(value), int(length), str(source))] = None
@@ -109,6 +114,23 @@ class RunState:
         self.ended = False
         self.unusable = 0
         self.heard = self.clock = now
+        self.faults: list[str] = []  # until the operator acknowledges them
+        self._hidden: Part | None = None  # takes the messages while the view is paused
+        self._space: Message | None = None
+
+    @property
+    def paused(self) -> bool:
+        return self._hidden is not None
+
+    @property
+    def live(self) -> Part | None:
+        """The part as it is now, whether or not the view is paused."""
+        return self._hidden or self.part
+
+    def set_paused(self, paused: bool) -> None:
+        if self.part and self._hidden:
+            self.part.catch_up(self._hidden)
+        self._hidden = deepcopy(self.part) if paused else None
 
     def take(self, message: Message) -> None:
         """Apply one message. One that does not fit the run is counted in `unusable`."""
@@ -120,10 +142,22 @@ class RunState:
                 self.status = message.header
             elif message.topic == "end":
                 self.ended = True
-            elif self.part:
-                self.part.take(message)
+            elif self.live:
+                self.live.take(message)
+            self._note(message)
         except (KeyError, TypeError, ValueError):
             self.unusable += 1
+
+    def _note(self, message: Message) -> None:
+        """What stays current in a paused view, and what may come before `info`."""
+        if message.topic == "event" and message["kind"] in ("fault", "loss"):
+            self.faults[:] = [*self.faults, str(message["value"])][-_MOST_EVENTS:]
+        elif message.topic == "space":
+            self._space = message
+        if self.part and self.live:
+            self.part.status, self.part.bads = self.status, self.live.bads
+            if self._space:
+                self.part.latest["space"] = self._space
 
     @property
     def silence(self) -> float:
@@ -137,6 +171,6 @@ class RunState:
     def _describe(self, info: Json) -> None:
         # `info` comes again whenever anyone subscribes; after `end`, it is a new run's.
         if self.ended or self.part is None or info != self.part.info:
-            self.part = Part(info)
+            self.part, self._hidden = Part(info), None
             self.status = {} if self.ended else self.status
             self.ended = False

@@ -27,7 +27,7 @@ def condition(state: RunState) -> Reading:
 
 def readings(state: RunState) -> dict[str, Reading]:
     """The figures of the status line, by caption."""
-    status, part = state.status, state.part
+    status, part = state.status, state.live
     stages = status.get("stages") or {}
     latencies = {k: v["latency"] for k, v in stages.items() if v.get("latency") is not None}
     latency = latencies.get("dipole", max(latencies.values(), default=None))
@@ -39,6 +39,14 @@ def readings(state: RunState) -> dict[str, Reading]:
     saving = Reading("off" if status else MISSING)
     if recording:
         saving = Reading("ended") if state.ended else Reading("on", "good")
+    left = (recording or {}).get("seconds_left")
+    disk = (
+        MISSING
+        if left is None
+        else f"{left / 3600:.0f} h"
+        if left > 7200
+        else f"{left / 60:.0f} min"
+    )
     return {
         "time": Reading(clock(part.now / part.array.sfreq) if part else MISSING),
         "rate": Reading(MISSING if rate is None else f"{rate:.0f} Hz"),
@@ -46,6 +54,7 @@ def readings(state: RunState) -> dict[str, Reading]:
         "gaps": Reading(gap_text, "warning" if gaps else "plain"),
         "shielding": Reading(MISSING if shielding is None else f"{shielding:z.1f} dB"),
         "recording": saving,
+        "disk left": Reading(disk, "warning" if left is not None and left < 1800 else "plain"),
     }
 
 
@@ -58,7 +67,7 @@ def alarms(state: RunState) -> list[str]:
             f"Nothing has come from {state.address} for {state.silence:.0f} s. "
             "What is shown is old. Check the pipeline and the network.",
         )
-    return found
+    return list(dict.fromkeys([*found, *state.faults]))
 
 
 def notice(state: RunState) -> str:
@@ -67,6 +76,8 @@ def notice(state: RunState) -> str:
         return (
             "The run has ended. These are its last seconds." if state.part else "The run has ended."
         )
+    if state.paused:
+        return "The view is paused, and the run goes on. Space resumes."
     if state.silence and not (state.part or state.status):
         return f"No pipeline answers at {state.address} yet. Check the address and any keys."
     return ""

@@ -27,8 +27,10 @@ QMenu::item:selected {{ background: {GRID}; }}
 QDockWidget {{ color: {MUTED}; font-weight: bold; }}
 QDockWidget::title {{ background: #1b222e; padding: 4px 8px; }}
 Panel {{ background: {PANEL}; }}
-QComboBox, QToolButton {{ background: {GRID}; border: none; border-radius: 3px; padding: 3px 8px; }}
-QToolButton:hover {{ background: {FAINT}; }}
+QComboBox, QToolButton, QLineEdit {{
+    background: {GRID}; border: none; border-radius: 3px; padding: 3px 8px; }}
+QToolButton:hover, QToolButton:checked {{ background: {FAINT}; }}
+QTabBar {{ qproperty-drawBase: 0; }}
 QTabBar::tab {{ background: {PANEL}; color: {MUTED}; padding: 4px 12px; }}
 QTabBar::tab:selected {{ background: {GRID}; color: {TEXT}; }}
 """

@@ -1,11 +1,10 @@
 """Numbers as the window writes them."""
 
+from collections.abc import Mapping
 from math import floor, isfinite, log10
 
 MISSING = "–"
 _PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnµm", "", *"kMGT"], strict=True))
-# Unit on the wire: the factor to, and the name of, the unit in which noise is quoted.
-_CUSTOMARY = {"T": (1e15, "fT"), "T/m": (1e13, "fT/cm"), "V": (1e6, "µV")}
 
 
 def quantity(value: float | None, unit: str) -> str:
@@ -21,10 +20,8 @@ def quantity(value: float | None, unit: str) -> str:
     return f"{value / 10.0**power:.3g} {_PREFIXES[power]}{unit}"
 
 
-def density_unit(unit: str) -> tuple[float, str]:
-    """The factor from an amplitude density in `unit`/√Hz to its customary unit, and that unit."""
-    factor, name = _CUSTOMARY.get(unit, (1.0, unit or "1"))
-    return factor, f"{name}/√Hz"
+def millimetres(place: Mapping[str, float]) -> str:
+    return ", ".join(f"{1e3 * place[axis]:z.0f}" for axis in "xyz").replace("-", "−")
 
 
 def clock(seconds: float) -> str:

@@ -31,7 +31,7 @@ class DipoleFit(InverseAnalysis):
     calling it on arrays that were cleaned. The moment is the RMS over the window.
     """
 
-    name = "dipole"
+    name, columns = "dipole", COLUMNS
 
     def __init__(
         self,

@@ -149,7 +149,10 @@ class InverseAnalysis(WindowedAnalysis):
     def restart(self) -> None:
         self._cached_stop = 0
 
-    def _follow_operator(self) -> None:
+    def follow_operator(self) -> None:
+        """Bring `whitener` and `lead_weights` up to date with adaptive cleaning."""
+        if self.operator is self._weighted_for:
+            return
         self._weighted_for = self.operator
         self.lead_weights = self.operator.pull(self._whitener)
         if not (self.checkpoint or self.noise_cov):
@@ -165,8 +168,7 @@ class InverseAnalysis(WindowedAnalysis):
 
     def whitened(self, window: Matrix, sample: int) -> Matrix:
         """The window whitened, (rank, n), with `lead_weights` brought up to date. Read-only."""
-        if self.operator is not self._weighted_for:
-            self._follow_operator()
+        self.follow_operator()
         n = window.shape[1]
         new = min(n, sample + 1 - self._cached_stop)
         white = self.whitener @ window[:, n - new :]

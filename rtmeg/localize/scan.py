@@ -22,7 +22,7 @@ _CHI2_95 = 7.815
 class DipoleScan(SpaceAnalysis):
     """As `DipoleFit`, without refinement. The volume counts the sources that fit nearly as well."""
 
-    name = "dipole"
+    name, columns = "dipole", COLUMNS
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """Where sources may be: their positions, neighbours and lead fields."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, Self
@@ -16,6 +17,7 @@ from rtmeg.types import Indices, Matrix
 
 Sensors = Literal["meg", "eeg", "both"] | None
 _KINDS = {"meg": ("mag", "grad"), "eeg": ("eeg",), "both": ("mag", "grad", "eeg")}
+_SILENT_CENTRE = 0.002
 _LARGEST_LEAD = 1 << 30  # bytes
 
 
@@ -57,17 +59,36 @@ class SourceSpace:
     ) -> Self:
         """A cubic grid in the sphere. EEG sees it through three shells that reach the electrodes."""
         head, picks = head or Head.fit(array), choose_sensors(array, sensors)
-        eeg = np.intersect1d(picks, array.of_kind("eeg"))
-        electrodes = array.head_loc[eeg, :3] - head.origin
-        scalp = float(np.linalg.norm(electrodes, axis=1).mean()) if len(eeg) else np.inf
-        radius = min(head.radius, 0.98 * shells.RADII[0] * scalp)
+        radius = _reach(array, head, picks)
         count = 4.2 * (radius / spacing) ** 3
         if spacing > radius / 2 or 24 * count * len(array) > _LARGEST_LEAD:
             raise InputError(
                 f"A spacing of {spacing:g} m gives about {count:.0f} sources. Choose one near 0.0065."
             )
-        points = sphere_grid(radius, spacing)
+        return cls._in_sphere(array, head, picks, sphere_grid(radius, spacing), spacing)
+
+    @classmethod
+    def region(cls, array: SensorArray, head: Head, centre: Sequence[float], radius: float) -> Self:
+        """Some sources within `radius` of `centre`, or that one alone."""
+        picks, spacing = choose_sensors(array, None), radius / 2.5
+        offsets = np.vstack([np.zeros(3), *([sphere_grid(radius, spacing)] if radius else [])])
+        points, reach = offsets + centre - head.origin, _reach(array, head, picks)
+        depths = np.linalg.norm(points, axis=1)
+        points = points[(depths > _SILENT_CENTRE) & (depths <= reach)]
+        if not len(points):
+            raise InputError(
+                f"The region at {list(centre)} is empty: sources lie {_SILENT_CENTRE:g} to {reach:.3g} m "
+                f"from {np.round(head.origin, 3).tolist()}. Give metres, in the {array.frame} frame."
+            )
+        return cls._in_sphere(array, head, picks, points, spacing)
+
+    @classmethod
+    def _in_sphere(
+        cls, array: SensorArray, head: Head, picks: Indices, points: Matrix, spacing: float
+    ) -> Self:
+        """`points` are relative to the head's centre."""
         lead = lead_field(array, head.origin, points + head.origin)
+        eeg, electrodes, scalp = _scalp(array, head, picks)
         if len(eeg):
             lead[eeg] = shells.eeg_lead_field(electrodes, points, scalp)
             axes = np.broadcast_to(np.eye(3), (len(points), 3, 3))
@@ -96,6 +117,17 @@ class SourceSpace:
         both = np.vstack([self.edges, self.edges[:, ::-1]])
         both = both[np.argsort(both[:, 0], kind="stable")]
         return np.searchsorted(both[:, 0], np.arange(len(self) + 1)), both[:, 1].copy()
+
+
+def _scalp(array: SensorArray, head: Head, picks: Indices) -> tuple[Indices, Matrix, float]:
+    """The electrodes among `picks`, their positions from the centre, and their mean distance."""
+    eeg = np.intersect1d(picks, array.of_kind("eeg"))
+    electrodes = array.head_loc[eeg, :3] - head.origin
+    return eeg, electrodes, float(np.linalg.norm(electrodes, axis=1).mean()) if len(eeg) else np.inf
+
+
+def _reach(array: SensorArray, head: Head, picks: Indices) -> float:
+    return min(head.radius, 0.98 * shells.RADII[0] * _scalp(array, head, picks)[2])
 
 
 def near_pairs(points: Matrix, distance: float) -> Indices:

@@ -8,22 +8,19 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import Analysis
 
-# By section: a module with `build(config, array, operator)`, imported only where it runs.
-BUILDERS = {
-    "dipole": "rtmeg.pipeline.dipole",
-    "imaging": "rtmeg.pipeline.imaging",
-    "mvar": "rtmeg.pipeline.mvar",
-}
+# Each has a module here with `build(config, array, operator)`, imported only where it runs.
+SECTIONS = ("dipole", "imaging", "mvar", "feedback", "evoked")
 
 
 def analysis_names(config: Config) -> list[str]:
-    return [name for name in BUILDERS if getattr(config, name)]
+    listed = [name for name in SECTIONS if getattr(config, name)]
+    return listed + [f"stage.{stage.name}" for stage in config.stage]
 
 
 def load_builder(name: str) -> ModuleType:
-    return import_module(BUILDERS[name])
+    return import_module(f"rtmeg.pipeline.{name if name in SECTIONS else 'custom'}")
 
 
 def build_analysis(name: str, config: Config, array: SensorArray, operator: Operator) -> Analysis:
     """The analysis of a cleaned stream that is described by `array` and `operator`."""
-    return load_builder(name).build(config, array, operator)
+    return load_builder(name).build(config, array, operator, *name.split(".")[1:])

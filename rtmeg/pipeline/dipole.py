@@ -1,5 +1,6 @@
-"""Builds `[dipole]`."""
+"""Builds `[dipole]`, or its defaults for the other analyses that fit dipoles."""
 
+from rtmeg.config.analyses import DipoleSettings
 from rtmeg.config.model import Config
 from rtmeg.localize.dipole import DipoleFit
 from rtmeg.localize.scan import DipoleScan
@@ -12,8 +13,7 @@ _SCAN_SPACING = 0.004
 
 
 def build(config: Config, array: SensorArray, operator: Operator) -> DipoleFit | DipoleScan:
-    settings, head = config.dipole, head_of(config, array)
-    assert settings
+    settings, head = config.dipole or DipoleSettings(), head_of(config, array)
     keys = shared_keys(settings) | {"operator": operator}
     electric = any(array.kinds[i] == "eeg" for i in choose_sensors(array, settings.sensors))
     if settings.forward or settings.fixed or electric:

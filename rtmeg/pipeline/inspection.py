@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from rtmeg.clean.appraisal import appraise
+from rtmeg.clean.filters import Filter
 from rtmeg.drivers import Driver
 from rtmeg.errors import listing
 from rtmeg.pipeline.intake import trigger_picks
@@ -15,6 +16,7 @@ from rtmeg.pipeline.suggest import suggest_steps
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
+from rtmeg.stream.analysis import WindowedAnalysis
 
 
 def inspect_job(job: Job) -> Iterator[str]:
@@ -46,6 +48,31 @@ def inspect_job(job: Job) -> Iterator[str]:
         sphere, before = Head.fit(array, head.origin, head.radius), Operator.as_recorded(array)
         gain, loss = appraise(array, sphere, before, pipeline.chain.operator)
         yield f"Fixed spatial steps: noise gain {gain:.2f}, brain-signal loss {loss:.0%} (fits allow for it)"
+    yield from _delays(pipeline)
+
+
+def _delays(pipeline: Pipeline) -> Iterator[str]:
+    """How far each analysis lags the field, apart from the device, transport and computing."""
+    sfreq, filters = (
+        pipeline.array.sfreq,
+        [s for s in pipeline.chain.steps if isinstance(s, Filter)],
+    )
+    timed = {
+        n: a
+        for n, a in pipeline.analyses.items()
+        if isinstance(a, WindowedAnalysis) and a.delay >= 0
+    }
+    if timed:
+        yield "Delay budget (spatial steps add none; add the device's own and the measured latency):"
+    for name, analysis in timed.items():
+        frequency = analysis.frequency or min(10.0, sfreq / 4)
+        parts = {
+            f"filters at {frequency:g} Hz": sum(step.delay(frequency) for step in filters),
+            "estimator": analysis.delay,
+            "mean wait for the next value": (analysis.hop - 1) / 2 / sfreq,
+        }
+        terms = " + ".join(f"{1e3 * seconds:.0f} ms {what}" for what, seconds in parts.items())
+        yield f"  {name}: {1e3 * sum(parts.values()):.0f} ms = {terms}"
 
 
 def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:

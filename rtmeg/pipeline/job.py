@@ -3,8 +3,9 @@
 from contextlib import suppress
 from pathlib import Path
 
-from rtmeg.config.analyses import InverseSettings
+from rtmeg.config.analyses import NoiseSettings
 from rtmeg.config.base import Section
+from rtmeg.config.feedback import OutputSettings
 from rtmeg.config.model import Config
 from rtmeg.config.runtime import NetworkSettings
 from rtmeg.config.sensors import HeadSettings
@@ -57,7 +58,7 @@ class Job(Section):
         length = None if self.loop else length
         config = self.config or suggest_config(array, length)
         for name, section in config:
-            if length and isinstance(section, InverseSettings) and section.baseline:
+            if length and isinstance(section, NoiseSettings) and section.baseline:
                 _check_baseline(name, section.baseline[1], length)
         # Without geometry there is no head; whatever needs one says so when it is built.
         with suppress(InputError):
@@ -80,9 +81,11 @@ def job_for_config(path: Path, duration: float | None = None) -> Job:
 
 
 def job_for_recording(path: Path, config: Path | None = None, **options: float | None) -> Job:
-    """A run folder is replayed with its own config, unless another is given."""
+    """A run folder is replayed with its own config, unless another is given, but stays on loopback."""
     loaded = load_config(config) if config else None
     stored = existing(path, "recording") / run_folder.CONFIG
     if loaded is None and run_folder.is_run_folder(path) and stored.exists():
-        loaded = load_config(stored).model_copy(update={"network": NetworkSettings()})
+        loaded = load_config(stored).model_copy(
+            update={"network": NetworkSettings(), "outputs": OutputSettings()}
+        )
     return Job.model_validate({"config": loaded, "recording": path.absolute(), **options})

@@ -73,7 +73,9 @@ def process(
     if on_ready:
         on_ready(pipeline)
     facts = {"command": "process", "source": job.source_name, "chain": pipeline.describe()}
+    facts["recording"] = str(job.recording)
     folder = run_folder.RunFolder(out, array, config, facts)
+    folder.cleaned = pipeline.chain.output
     writer = FifWriter(out / run_folder.CLEANED, header, round(1e6 * config.record.split_mb))
     intake = Intake(array, config.sensors.triggers)
     state = "interrupted"

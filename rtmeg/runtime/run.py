@@ -38,7 +38,7 @@ def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> No
         out = out.absolute()
         run_folder.check_unused(out)
     problems: list[str] = []
-    with Hub(job.given.network, [*run_folder.TABLES, *run_folder.SAVERS]) as hub:
+    with Hub(job.given.network, [*run_folder.TABLES, *run_folder.SAVERS, run_folder.CUSTOM]) as hub:
         listener("address", {"address": hub.public_address})
         for part in count(1):
             folder = out / f"part-{part}" if out and part > 1 else out

@@ -161,6 +161,8 @@ class Supervisor:
             self.hub.retain(encode(message.topic, message.header, message.data))
         if stage := self.stages.get(run_folder.stage_of(result.topic)):
             stage.emitted = max(stage.emitted, result.sample + 1)
+        if self.journal.folder and self.plan.cleaned:
+            self.journal.folder.cleaned = self.plan.cleaned
         if self.journal.add(result):
             self.listener(message.topic, message.header)
 

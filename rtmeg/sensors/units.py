@@ -21,6 +21,14 @@ FIFF_KINDS = {
     "ecg": 402,
 }
 KIND_OF_UNIT = {"T": "mag", "T/m": "grad"}
+# By SI unit: the factor to, and the name of, the unit in which noise is quoted.
+_CUSTOMARY = {"T": (1e15, "fT"), "T/m": (1e13, "fT/cm"), "V": (1e6, "µV")}
+
+
+def density_unit(unit: str) -> tuple[float, str]:
+    """The factor from an amplitude density in `unit`/√Hz to its customary unit, and that unit."""
+    factor, name = _CUSTOMARY.get(unit, (1.0, unit or "1"))
+    return factor, f"{name}/√Hz"
 
 
 def parse_unit(text: str) -> tuple[str, float] | None:

@@ -1,5 +1,6 @@
 """Reading a config, and saving one together with the files it names."""
 
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -41,6 +42,8 @@ def save_config(config: Config, path: Path) -> None:
             return {key: portable(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [portable(item) for item in value]
+        if isinstance(value, str) and (code := re.fullmatch(r"(.+\.py)(:\w+)", value)):
+            return portable(Path(code[1])) + code[2]
         if not isinstance(value, Path):
             return value
         if value not in copies and value.is_file() and value.stat().st_size <= _LARGEST_COPY:

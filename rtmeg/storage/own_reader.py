@@ -1,6 +1,5 @@
 """Reads the FIF recordings that rtmeg wrote, torn or not, with their run folder's events."""
 
-import json
 import tempfile
 from bisect import bisect_right
 from itertools import pairwise
@@ -72,7 +71,7 @@ def _header_array(layout: Layout) -> SensorArray:
 def _stored_array(folder: Path) -> SensorArray | None:
     """The array in full precision; FIF keeps positions and the rate in single."""
     try:
-        return SensorArray.from_json(json.loads((folder / run_folder.ARRAY).read_bytes()))
+        return run_folder.read_array(folder)
     except (OSError, ValueError):
         return None
 

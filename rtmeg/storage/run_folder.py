@@ -27,15 +27,19 @@ ARRAY, CONFIG, EVENTS, SUMMARY = "array.json", "config.toml", "events.tsv", "run
 TABLES = {
     "event": (EVENTS, "", "kind value length source"),
     "dipole": ("dipoles.tsv", "dipole", "x y z qx qy qz gof volume share flags"),
-    "synchrony": ("synchrony.tsv", "mvar", "s s_norm flags"),
+    "synchrony": ("synchrony.tsv", "mvar", "s s_norm order stable flags"),
     "sources": ("sources.tsv", "imaging", "rank x y z value index flags"),
+    "feedback": ("feedback.tsv", "feedback", "value withheld age flags"),
+    "evoked": ("evoked.tsv", "evoked", "condition count rejected flags"),
 }
 # By topic: the `Saver` for results that go into other files, as module:class.
 SAVERS = dict.fromkeys(("space", "sources"), "rtmeg.storage.estimates:EstimateSaver")
+SAVERS["evoked"] = "rtmeg.storage.averages:AverageSaver"
+CUSTOM = "stage."  # begins the topic of a user's stage
 
 
 class Saver(Protocol):
-    """Made with `(folder, array, config)` when its topic's first result comes."""
+    """Made with `(folder, cleaned array, config)` when its topic's first result comes."""
 
     def write(self, result: Result) -> None: ...
 
@@ -67,6 +71,10 @@ def read_summary(folder: Path) -> Json:
     except (OSError, ValueError):
         return {}
     return summary if isinstance(summary, dict) else {}
+
+
+def read_array(folder: Path) -> SensorArray:
+    return SensorArray.from_json(json.loads((folder / ARRAY).read_bytes()))
 
 
 def write_summary(folder: Path, summary: Json) -> None:
@@ -101,6 +109,9 @@ class RunFolder:
 
     def __init__(self, path: Path, array: SensorArray, config: Config, facts: Json) -> None:
         self.path, self._array, self._config = path, array, config
+        self.cleaned = array  # until the cleaning has described its output
+        self._files = {topic: table[0] for topic, table in TABLES.items()}
+        self._files |= {CUSTOM + stage.name: f"stage_{stage.name}.tsv" for stage in config.stage}
         self._tables: dict[str, Table] = {}
         self._savers: dict[str, Saver] = {}
         self._summary: Json = {
@@ -131,11 +142,11 @@ class RunFolder:
 
     def write(self, results: Iterable[Result]) -> None:
         for result in results:
-            if result.topic in TABLES:
+            if result.topic in self._files:
                 self._tabulate(result)
             if saver := SAVERS.get(result.topic):
                 if saver not in self._savers:
-                    self._savers[saver] = resolve_name(saver)(self.path, self._array, self._config)
+                    self._savers[saver] = resolve_name(saver)(self.path, self.cleaned, self._config)
                 self._savers[saver].write(result)
 
     def _tabulate(self, result: Result) -> None:
@@ -144,7 +155,7 @@ class RunFolder:
             row = place | values | {"flags": result.flags}
             if result.topic not in self._tables:
                 columns = [key for key, value in row.items() if not isinstance(value, list | dict)]
-                self._tables[result.topic] = Table(self.path / TABLES[result.topic][0], columns)
+                self._tables[result.topic] = Table(self.path / self._files[result.topic], columns)
             self._tables[result.topic].add(row)
 
     def _empty_table(self, topic: str) -> None:

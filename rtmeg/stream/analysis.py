@@ -26,6 +26,11 @@ class Analysis(ABC):
 
     # How many samples before a result must be seen again to reproduce it after a restart.
     memory = 0
+    # Seconds by which a result lags what it measures, at about `frequency` Hz if it has one.
+    delay = 0.0
+    frequency: float | None = None
+    # The values of its own topic that outputs pass on.
+    columns: tuple[str, ...] = ()
 
     def __init__(self, array: SensorArray) -> None:
         self.array = array
@@ -49,6 +54,9 @@ class Analysis(ABC):
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         """Carry on from an earlier instance's `checkpoint`."""
         self.checkpoint = checkpoint
+
+    def stamp(self, result: Result, age: float) -> None:  # noqa: B027
+        """Amend a result that is about to be published, `age` seconds after its sample arrived."""
 
     def finish(self) -> list[Result]:
         """Results that are due when the stream ends."""
@@ -77,7 +85,8 @@ class WindowedAnalysis(Analysis):
         super().__init__(array)
         check_window(len(picks), window, type(self).__name__)
         self.window, self.hop, self.picks = window, hop, picks
-        self.memory = window
+        self.memory, self.delay = window, (window - 1) / 2 / array.sfreq
+        self.skip_before = 0
         self.operator = operator or Operator.as_recorded(array)
         self._rows = selector(picks)
         self._buffer = np.zeros((len(picks), 2 * window + 64), order="F")
@@ -102,7 +111,7 @@ class WindowedAnalysis(Analysis):
 
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
         results: list[Result] = []
-        start = block.start
+        start, self.skip_before = block.start, skip_before
         while start < block.stop:
             end = self.window - 1 + max(0, -((self.window - 1 - start) // self.hop)) * self.hop
             cuts = (e.sample for e in block.events if e.sample > start)
@@ -142,5 +151,9 @@ class WindowedAnalysis(Analysis):
         flags = int(Flag.GAP) if self._filled < self.window else 0
         for _, earlier in self._flagged:
             flags |= earlier
-        window = self._buffer[:, max(0, self._filled - self.window) : self._filled]
-        return self.analyse(window, sample, flags)
+        return self.analyse(self.newest, sample, flags)
+
+    @property
+    def newest(self) -> Matrix:
+        """The last window's worth of unbroken samples."""
+        return self._buffer[:, max(0, self._filled - self.window) : self._filled]

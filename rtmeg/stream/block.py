@@ -18,6 +18,13 @@ class Flag(IntFlag):
     STALE = 16  # the result came too late to act on
 
 
+_FLAG_WORDS = ("gap", "warming up", "artefact", "failed", "stale")
+
+
+def flag_words(flags: int) -> str:
+    return ", ".join(word for bit, word in enumerate(_FLAG_WORDS) if flags >> bit & 1)
+
+
 class Event(NamedTuple):
     """Something that happened at a sample. `length` is in samples; `source` says who or where."""
 
@@ -31,6 +38,8 @@ class Event(NamedTuple):
 # What an operator can do live. These travel with the samples, so a replay repeats them.
 COMMAND_KINDS = ("marker", "bad", "good", "baseline")
 OPERATOR = "operator"
+# Fields that messages and tables add to a result's values, or that have a meaning there.
+RESERVED = frozenset(("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape", "rows"))
 
 
 @dataclass(slots=True)

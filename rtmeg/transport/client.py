@@ -119,11 +119,16 @@ def command(
 
 
 def request(
-    topic: str, header: Json, address: str | None, keys: str | Path | None, timeout: float
+    topic: str,
+    header: Json,
+    address: str | None,
+    keys: str | Path | None,
+    timeout: float = _PATIENCE,
+    port: int | None = None,
 ) -> Json:
     """One exchange on the control channel."""
     address = address or find_address()
-    port = control_port(address, keys, timeout)
+    port = port or control_port(address, keys, timeout)
     sockets = Sockets(load_keys(Path(keys)) if keys else None)
     try:
         socket = sockets.open(zmq.DEALER)

@@ -56,6 +56,8 @@ def decode_result(message: Message) -> Result:
         values = {key: value for key, value in message.header.items() if key not in _ENVELOPE}
         if message.topic == "event":
             return Result.of_event(_event(message["sample"], **values))
+        if message.topic == "feedback":  # whose table keeps the age too
+            values["age"] = message["age"]
         if "rows" in values:
             values["rows"] = [dict(row) for row in values["rows"]]
         return Result(

@@ -9,8 +9,12 @@ from rtmeg.errors import InputError, listing
 from rtmeg.transport.sockets import split_address
 
 
+def state_folder() -> Path:
+    return Path(os.environ.get("RTMEG_STATE_DIR") or Path.home() / ".cache" / "rtmeg")
+
+
 def _folder() -> Path:
-    return Path(os.environ.get("RTMEG_STATE_DIR") or Path.home() / ".cache" / "rtmeg") / "running"
+    return state_folder() / "running"
 
 
 def _entry(address: str) -> Path:

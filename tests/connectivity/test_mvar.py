@@ -2,6 +2,8 @@ import mne
 import numpy as np
 import pytest
 from scipy import signal
+from scipy.signal import coherence, lfilter
+from scot.connectivity import Connectivity
 from statsmodels.tsa.api import VAR
 
 from rtmeg import SSS, Chain, Flag, InputError, Mvar, SensorArray, array_from_info, fit_mvar
@@ -107,3 +109,50 @@ def test_models_that_cannot_work_are_refused():
         Mvar(array, ["OPM*"], window=20, operator=Chain(array, [SSS()]).operator)
     with pytest.raises(InputError, match="alias"):
         Mvar(array, components=2, decimate=2)
+
+
+def chain_of_three(n=20_000):
+    """a drives b, and b drives c."""
+    first = np.array([[0.9, 0, 0], [0.5, 0.3, 0], [0, 0, 0.2]])
+    second = np.array([[-0.5, 0, 0], [0, 0, 0], [0, 0.6, 0]])
+    samples = np.random.default_rng(0).standard_normal((3, n))
+    for t in range(2, n):
+        samples[:, t] += first @ samples[:, t - 1] + second @ samples[:, t - 2]
+    return samples
+
+
+def test_coupling_against_a_known_network_scot_and_welch():
+    samples = chain_of_three()
+    model, freqs = fit_mvar(samples, 2), np.arange(16) / 31
+    pdc, dtf = model.pdc(freqs, 1), model.dtf(freqs, 1)
+    assert (pdc.min(axis=0) > 0.15).tolist() == [[1, 0, 0], [1, 1, 0], [0, 1, 1]]
+    assert (dtf.max(axis=0) > 0.05).tolist() == [[1, 0, 0], [1, 1, 0], [1, 1, 1]]
+    assert pdc[:, 2, 0].max() < 0.05  # a reaches c only through b
+    peer = Connectivity(
+        VAR(samples.T).fit(2).coefs.transpose(1, 2, 0).reshape(3, 6), model.noise, 16
+    )
+    for ours, theirs in (
+        (pdc, peer.PDC()),
+        (dtf, peer.DTF()),
+        (model.coherence(freqs, 1), abs(peer.COH()) ** 2),
+    ):
+        np.testing.assert_allclose(ours, theirs.transpose(2, 0, 1), atol=1e-9)
+    at, welch = coherence(samples[0], samples[2], nperseg=64)
+    np.testing.assert_allclose(model.coherence(at, 1)[1:, 0, 2], welch[1:], atol=0.07)
+
+
+@pytest.mark.parametrize("criterion", ["aic", "bic"])
+def test_order_selection_equals_statsmodels(criterion):
+    samples = chain_of_three(1000)
+    theirs = VAR(samples.T).select_order(8)
+    np.testing.assert_allclose(fit_mvar(samples, 8).criteria(criterion), theirs.ics[criterion][1:])
+    analysis = Mvar(SensorArray.create("abc", 1000), list("abc"), order=criterion, max_order=8)
+    values = analysis(samples)[0].values
+    assert values["order"] == getattr(theirs, criterion) == 2
+    assert values["s"] == pytest.approx(fit_mvar(samples, 2).s)
+
+
+@pytest.mark.parametrize("pole", [0.5, 0.999, 1.004, 1.02])
+def test_stability_equals_statsmodels(pole):
+    samples = lfilter([1], [1, -pole], np.random.default_rng(1).standard_normal((2, 600)))
+    assert fit_mvar(samples, 2).stable == VAR(samples.T).fit(2).is_stable() == (pole < 1)

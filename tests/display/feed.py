@@ -73,3 +73,19 @@ def status(**changes):
     stages = {"dipole": {"state": "ready", "latency": 0.0021}}
     usual = {"state": "running", "rate": 1000.2, "gaps": 0, "lost": 0, "shielding": 61.23}
     return message("status", **usual | {"stages": stages, "alarms": []} | changes)
+
+
+def show(window, *messages):
+    """Apply messages, give every panel its turn and paint."""
+    window.state.clock += 1
+    for message in messages:
+        window.state.take(message)
+    for _ in range(4):
+        window.refresh()
+    window.grab()
+    assert not window.state.unusable
+
+
+def noise(array, seconds=1.6):
+    size = len(array), array.samples(seconds)
+    return np.random.default_rng(0).normal(size=size) * array.nominal_noise[:, None]

@@ -3,39 +3,14 @@ import pytest
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QLabel, QToolButton
 
-from rtmeg.display.state import RunState
-from rtmeg.display.window import Window
 from rtmeg.sensors.array import SensorArray
 from tests.display import feed
-
-
-@pytest.fixture
-def window(qtbot):
-    window = Window(RunState("tcp://127.0.0.1:1"))
-    qtbot.addWidget(window)
-    window.resize(1366, 768)
-    window.show()
-    return window
-
-
-def show(window, *messages):
-    """Apply messages, give every panel its turn and paint."""
-    window.state.clock += 1
-    for message in messages:
-        window.state.take(message)
-    for _ in range(3):
-        window.refresh()
-    window.grab()
-    assert not window.state.unusable
-
-
-def noise(array, seconds=1.6):
-    size = len(array), array.samples(seconds)
-    return np.random.default_rng(0).normal(size=size) * array.nominal_noise[:, None]
+from tests.display.feed import noise, show
 
 
 def notices(window):
-    return {name: p.notice.text() for name, p in window.panels.items() if p.notice.text()}
+    shown = {name: p for name, p in window.panels.items() if not p.visibleRegion().isEmpty()}
+    return {name: p.notice.text() for name, p in shown.items() if p.notice.text()}
 
 
 def vectorview():

@@ -5,8 +5,24 @@ from collections.abc import Callable
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QPointF, QRectF, Qt
-from PySide6.QtGui import QImage, QPainter, QPaintEvent, QPolygonF
-from PySide6.QtWidgets import QFrame, QLabel, QSizePolicy, QStackedLayout, QVBoxLayout, QWidget
+from PySide6.QtGui import (
+    QImage,
+    QKeySequence,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPolygonF,
+    QShortcut,
+)
+from PySide6.QtWidgets import (
+    QFrame,
+    QLabel,
+    QSizePolicy,
+    QStackedLayout,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
 
 from rtmeg.display import theme
 from rtmeg.display.state import Part
@@ -15,6 +31,8 @@ from rtmeg.types import Matrix
 LEFT = Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter
 RIGHT = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
 CENTRE = Qt.AlignmentFlag.AlignCenter
+Send = Callable[[str, str | float], None]  # a command and its value
+AtPoint = Callable[[QPointF], None] | None
 
 
 class Panel(QFrame):
@@ -30,6 +48,7 @@ class Panel(QFrame):
 
     def __init__(self, part: Part) -> None:
         super().__init__()
+        self.send: Send = lambda name, value: None  # the window connects it to the pipeline
         self.part = part
         self.notice = notice_label()
         content = QWidget()
@@ -44,6 +63,9 @@ class Panel(QFrame):
         """Bring the view up to date, or return why there is nothing to show."""
         raise NotImplementedError
 
+    def toggle_bad(self, name: str) -> None:
+        self.send("good" if name in self.part.bads else "bad", name)
+
     def say(self, notice: str | None) -> None:
         """Show a sentence in place of the view; None brings the view back."""
         self.notice.setText(notice or "")
@@ -53,13 +75,24 @@ class Panel(QFrame):
 class Canvas(QWidget):
     """An opaque surface that `draw` paints. `exposed` is the part being painted."""
 
-    def __init__(self, draw: Callable[[QPainter], None]) -> None:
+    def __init__(
+        self, draw: Callable[[QPainter], None], click: AtPoint = None, hover: AtPoint = None
+    ) -> None:
         super().__init__()
-        self._draw = draw
+        self._draw, self._click, self._hover = draw, click, hover
+        self.setMouseTracking(bool(hover))
         self.exposed = self.rect()
         self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         self.setMinimumSize(180, 110)
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        if self._click and event.button() == Qt.MouseButton.LeftButton:
+            self._click(event.position())
+
+    def mouseMoveEvent(self, event: QMouseEvent) -> None:
+        if self._hover:
+            self._hover(event.position())
 
     def paintEvent(self, event: QPaintEvent) -> None:
         self.exposed = event.rect()
@@ -77,6 +110,21 @@ def label(text: str = "", colour: str = theme.MUTED, elastic: bool = False) -> Q
     result.setStyleSheet(f"color: {colour};")
     if elastic:
         result.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    return result
+
+
+def shortcut(owner: QWidget, key: str, action: Callable[..., object]) -> None:
+    QShortcut(QKeySequence(key), owner).activated.connect(action)
+
+
+def button(text: str, tip: str, action: Callable[[], None], *keys: str) -> QToolButton:
+    result = QToolButton()
+    result.setText(text)
+    result.setToolTip(f"{tip} ({keys[0]})")
+    result.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+    result.clicked.connect(lambda: action())
+    for key in keys:
+        shortcut(result, key, action)
     return result
 
 

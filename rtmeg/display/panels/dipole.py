@@ -3,20 +3,18 @@
 from math import isfinite, pi
 
 import numpy as np
-from PySide6.QtCore import QLineF, QPointF, QRectF, Qt
-from PySide6.QtGui import QPainter, QPixmap
+from PySide6.QtCore import QLineF, QPointF, Qt
+from PySide6.QtGui import QPainter
 
 from rtmeg.display import theme
-from rtmeg.display.panels.base import LEFT, Canvas, Panel, draw_nose, polygon, write
-from rtmeg.display.state import TRAIL_SECONDS, Part, flag_words
-from rtmeg.display.units import MISSING, quantity
-from rtmeg.sensors.head import sensor_picks
+from rtmeg.display.panels.base import LEFT, Canvas, Panel, polygon, write
+from rtmeg.display.panels.head_views import SCALP, VIEWS, HeadViews
+from rtmeg.display.state import TRAIL_SECONDS, Part
+from rtmeg.display.units import MISSING, millimetres, quantity
+from rtmeg.stream.block import flag_words
 
 POOR_FIT = 0.6
-# The axes that point right and up; the view's name and its sides in the head frame.
-_VIEWS = ((0, 1, "from above", "LR"), (0, 2, "from behind", "LR"), (1, 2, "from the right", "PA"))
 _READOUT = 44
-_SCALP = 1.12  # the outline, in radii of the source sphere
 
 
 class DipolePanel(Panel):
@@ -30,7 +28,7 @@ class DipolePanel(Panel):
         self.doubt = ""  # why the newest fit is not to be trusted
         self.readout: dict[str, str] = {}
         self._fits = part.dipoles.columns()
-        self._backdrop = QPixmap()
+        self._heads = HeadViews(part, self.canvas, _READOUT)
 
     def refresh(self) -> str | None:
         part = self.part
@@ -49,9 +47,8 @@ class DipolePanel(Panel):
         if age > 1 + 2 * (settings.get("hop") or 0):
             self.doubt = f"no fit for {age:.0f} s"
         found = isfinite(fit["gof"])
-        position = ", ".join(f"{1e3 * fit[axis]:z.0f}" for axis in "xyz").replace("-", "−")
         self.readout = {
-            f"x, y, z in mm ({part.array.frame})": position if found else MISSING,
+            f"x, y, z in mm ({part.array.frame})": millimetres(fit) if found else MISSING,
             "moment": quantity(float(np.linalg.norm([fit[f"q{a}"] for a in "xyz"])), "Am"),
             "goodness": f"{100 * fit['gof']:.0f} %" if found else MISSING,
             "95 % volume": _volume(fit["volume"]),
@@ -59,28 +56,15 @@ class DipolePanel(Panel):
         self.canvas.update()
         return None
 
-    def _geometry(self) -> tuple[list[QPointF], float]:
-        """Each view's centre, and the radius of the head's outline in pixels."""
-        width, height = self.canvas.width() / 3, self.canvas.height() - _READOUT - 16
-        centres = [QPointF((k + 0.5) * width, height / 2 + 2) for k in range(3)]
-        return centres, min(width, height) / 2.36
-
     def _draw(self, painter: QPainter) -> None:
         head, fits = self.part.head, self._fits
         if head is None or not self.readout:
             return
-        ratio = self.canvas.devicePixelRatioF()
-        if self._backdrop.size() != self.canvas.size() * ratio:
-            self._backdrop = QPixmap(self.canvas.size() * ratio)
-            self._backdrop.setDevicePixelRatio(ratio)
-            self._backdrop.fill(theme.PANEL)
-            with QPainter(self._backdrop) as back:
-                self._draw_heads(back)
-        painter.drawPixmap(0, 0, self._backdrop)
+        self._heads.draw(painter)
         self._draw_readout(painter)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        centres, radius = self._geometry()
-        gain = radius / (_SCALP * head.radius)
+        centres, radius = self._heads.geometry()
+        gain = radius / (SCALP * head.radius)
         places = (np.column_stack([fits[axis] for axis in "xyz"]) - head.origin) * gain
         moment = np.array([fits[f"q{axis}"][-1] for axis in "xyz"])
         arrow = 0.4 * radius * moment / (np.linalg.norm(moment) or 1.0)
@@ -88,7 +72,7 @@ class DipolePanel(Panel):
         ages = (self.part.now - fits["sample"]) / self.part.array.sfreq / TRAIL_SECONDS
         trusted = (fits["flags"] == 0) & (fits["gof"] >= POOR_FIT)
         found = np.isfinite(places.sum(axis=1))
-        for centre, (right, up, _, _) in zip(centres, _VIEWS, strict=True):
+        for centre, (right, up, _, _) in zip(centres, VIEWS, strict=True):
             points = places[:, [right, up]] * [1, -1] + centre.toTuple()
             for quarter in (3, 2, 1, 0):
                 batch = found & (np.floor(4 * ages.clip(0)) == quarter)
@@ -132,44 +116,6 @@ class DipolePanel(Panel):
             )
         painter.setFont(theme.font(12, bold=True))
         write(painter, width / 2, 7, self.doubt, theme.RAW)
-
-    def _draw_heads(self, painter: QPainter) -> None:
-        head, array = self.part.head, self.part.array
-        assert head is not None
-        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        painter.setFont(theme.font(11))
-        centres, radius = self._geometry()
-        inner = radius / _SCALP
-        sensors = array.head_loc[sensor_picks(array), :3] - head.origin
-        # Sensors are drawn just off the outline, in their true direction.
-        sensors *= 1.06 * radius / np.linalg.norm(sensors, axis=1, keepdims=True)
-        for centre, (right, up, name, sides) in zip(centres, _VIEWS, strict=True):
-            x, y = centre.x(), centre.y()
-            painter.setPen(theme.pen(theme.MUTED, width=1.5))
-            painter.setBrush(theme.colour(theme.PANEL))
-            if array.frame == "head":
-                for side in (-1, 1) if right == 0 else ():
-                    level = y + (0.3 * radius if up == 2 else 0)
-                    ear = QPointF(x + side * radius * (0.97 if up == 2 else 1), level)
-                    painter.drawEllipse(ear, 0.07 * radius, 0.18 * radius)
-                if 1 in (right, up):
-                    draw_nose(painter, centre, radius, 0 if up == 1 else 105)
-                ends = list(sides)
-            else:
-                name, ends = f"{'xyz'[up]} up", [sign + "xyz"[right] for sign in "−+"]
-            painter.drawEllipse(centre, radius, radius)
-            painter.setPen(theme.pen(theme.GRID))
-            painter.setBrush(theme.colour(theme.WINDOW))
-            painter.drawEllipse(QRectF(x - inner, y - inner, 2 * inner, 2 * inner))
-            painter.drawLines(
-                [QLineF(x - inner, y, x + inner, y), QLineF(x, y - inner, x, y + inner)]
-            )
-            if len(sensors):
-                painter.setPen(theme.pen(theme.FAINT, 0.5, 1.5))
-                painter.drawPoints(polygon(sensors[:, [right, up]] * [1, -1] + [x, y]))
-            write(painter, x, y + 1.1 * radius + 8, name)
-            for side, text in zip((-1, 1), ends, strict=True):
-                write(painter, x + side * 0.92 * radius, y + 0.88 * radius, text)
 
 
 def _volume(cubic_metres: float) -> str:

@@ -7,8 +7,9 @@ from PySide6.QtGui import QImage, QPainter
 from rtmeg.display import theme
 from rtmeg.display.panels.base import RIGHT, Canvas, Panel, label, picture, write
 from rtmeg.display.panels.synchrony import NO_MVAR
-from rtmeg.display.state import Part, flag_words
+from rtmeg.display.state import Part
 from rtmeg.display.units import round_up
+from rtmeg.stream.block import flag_words
 from rtmeg.transport.wire import Message
 
 _RANGE_DB = 40
@@ -21,6 +22,7 @@ class MvarSpectraPanel(Panel):
     def __init__(self, part: Part) -> None:
         super().__init__(part)
         self.caption, self.canvas = label(elastic=True), Canvas(self._draw)
+        self.canvas.setMinimumSize(180, 70)
         self.body.addWidget(self.caption)
         self.body.addWidget(self.canvas)
         self._palette = theme.sequential(256)
@@ -28,7 +30,7 @@ class MvarSpectraPanel(Panel):
         self._image = QImage()
 
     def refresh(self) -> str | None:
-        message = self.part.spectra
+        message = self.part.latest.get("spectra")
         if not self.part.configured("mvar"):
             return NO_MVAR
         if message is None or message.data is None or not message.data.size:

@@ -7,7 +7,7 @@ from rtmeg.display import theme
 from rtmeg.display.panels.base import Panel, label, plot_widget
 from rtmeg.display.spectrum import RunningSpectrum
 from rtmeg.display.state import Part
-from rtmeg.display.units import density_unit
+from rtmeg.sensors.units import density_unit
 
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_DECADES = 8

@@ -1,19 +1,19 @@
 """Raw beside cleaned traces, a page of channels at a time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from PySide6.QtCore import QLineF, QRect, QRectF, Qt
-from PySide6.QtGui import QImage, QKeySequence, QPainter, QShortcut, QWheelEvent
-from PySide6.QtWidgets import QComboBox, QHBoxLayout, QToolButton
+from PySide6.QtCore import QLineF, QPointF, QRect, QRectF, Qt
+from PySide6.QtGui import QImage, QPainter, QWheelEvent
+from PySide6.QtWidgets import QComboBox, QHBoxLayout
 
 from rtmeg.display import theme
 from rtmeg.display.history import SampleHistory
-from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, label, write
-from rtmeg.display.state import Part, flag_words
+from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, button, label, write
+from rtmeg.display.state import Part
 from rtmeg.display.strip import Strip
 from rtmeg.display.units import quantity, round_up
+from rtmeg.stream.block import flag_words
 from rtmeg.types import Indices
 
 KIND_NAMES = {
@@ -55,7 +55,7 @@ class TracesPanel(Panel):
         self._stops = (0, 0)
         self._headings: list[object] = []
         self._wheel = 0
-        self.canvas = Canvas(self._draw)
+        self.canvas = Canvas(self._draw, self._click)
         self.kinds, self.spans, self.position = QComboBox(), QComboBox(), label(elastic=True)
         self.kinds.addItems([KIND_NAMES.get(kind, kind.upper()) for kind, _ in part.groups])
         self.kinds.currentIndexChanged.connect(self._choose)
@@ -66,11 +66,11 @@ class TracesPanel(Panel):
         controls = QHBoxLayout()
         controls.setSpacing(4)
         controls.addWidget(self.kinds)
-        controls.addWidget(self._button("▲", "Previous channels", lambda: self.page(-1), "PgUp"))
-        controls.addWidget(self._button("▼", "Next channels", lambda: self.page(1), "PgDown"))
+        controls.addWidget(button("▲", "Previous channels", lambda: self.page(-1), "PgUp"))
+        controls.addWidget(button("▼", "Next channels", lambda: self.page(1), "PgDown"))
         controls.addWidget(self.position, 1)
-        controls.addWidget(self._button("−", "Smaller", lambda: self.magnify(-1), "-"))
-        controls.addWidget(self._button("+", "Larger", lambda: self.magnify(1), "+", "="))
+        controls.addWidget(button("−", "Smaller", lambda: self.magnify(-1), "-"))
+        controls.addWidget(button("+", "Larger", lambda: self.magnify(1), "+", "="))
         controls.addWidget(self.spans)
         for box in (self.kinds, self.spans):
             box.setFocusPolicy(Qt.FocusPolicy.NoFocus)
@@ -130,15 +130,11 @@ class TracesPanel(Panel):
         self._picks, self.first, self.zoom = self.part.group_picks(), 0, 0
         self.refresh()
 
-    def _button(self, text: str, tip: str, action: Callable[[], None], *keys: str) -> QToolButton:
-        button = QToolButton()
-        button.setText(text)
-        button.setToolTip(f"{tip} ({keys[0]})")
-        button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        button.clicked.connect(action)
-        for key in keys:
-            QShortcut(QKeySequence(key), self).activated.connect(action)
-        return button
+    def _click(self, point: QPointF) -> None:
+        """On a channel's name."""
+        row = int((point.y() - _TOP) * len(self.shown) // self._area(0).height())
+        if point.x() < _NAMES and 0 <= row < len(self.shown):
+            self.toggle_bad(self.part.array.names[self.shown[row]])
 
     def _area(self, index: int) -> QRectF:
         pitch = (self.canvas.width() - _NAMES) // len(self.columns)

@@ -1,8 +1,11 @@
 """Runs one analysis on the cleaned stream, skipping ahead when it cannot keep up."""
 
+import os
 import time
+from math import inf
 
 from rtmeg.config.model import Config
+from rtmeg.outputs.relay import ResultRelay
 from rtmeg.pipeline.analyses import build_analysis, load_builder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.stream_client import StreamClient
@@ -49,18 +52,27 @@ def run(link: Link) -> None:
         client.position = max(0, resume["sample"] - analysis.memory)
         if task.data is not None:
             analysis.restore(unpack_arrays(task.data))
+    relay = ResultRelay(config.outputs, link.name, analysis.columns)
+    if link.name == "imaging" and hasattr(os, "nice"):
+        os.nice(10)  # a slow method then takes only the time that the other stages leave
     link.sfreq = array.sfreq
     link.ready(lines=[analysis.describe()], sample=resume["sample"] if resume else 0)
     link.wait(lambda: link.directive.get("go"))
-    _follow(
-        link, client, analysis, Pace(array.sfreq, config.runtime.max_lag), emitted, bool(resume)
-    )
+    # A late value is withheld anyway, so feedback skips ahead sooner.
+    lag = min(config.runtime.max_lag, getattr(analysis, "max_age", inf) / 2)
+    _follow(link, client, analysis, relay, Pace(array.sfreq, lag), emitted, bool(resume))
     link.publish(analysis.finish())
     link.done()
 
 
 def _follow(
-    link: Link, client: StreamClient, analysis: Analysis, pace: Pace, emitted: int, resumed: bool
+    link: Link,
+    client: StreamClient,
+    analysis: Analysis,
+    relay: ResultRelay,
+    pace: Pace,
+    emitted: int,
+    resumed: bool,
 ) -> None:
     """`emitted` is the index before which an earlier process has already published."""
     warm_at = max(emitted, link.report["sample"]) + analysis.memory if resumed else 0
@@ -70,9 +82,15 @@ def _follow(
             started = time.perf_counter()
             results = analysis.process(block, pace.plan(block.start, client.newest))
             if block.start < warm_at:
-                results = [r for r in results if r.sample >= emitted or r.topic == "event"]
+                results = [
+                    r for r in results if r.sample >= emitted or r.topic in ("event", "space")
+                ]
                 for result in results:
                     result.flags |= Flag.WARMUP.value
+            age = link.now() - block.arrived
+            for result in results:
+                analysis.stamp(result, age)
+            relay.send(results, age)
             link.publish(results, block.arrived)
             pace.spent(time.perf_counter() - started, block)
             if results:

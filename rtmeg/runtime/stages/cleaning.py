@@ -6,6 +6,7 @@ from rtmeg.clean.chain import CLEANING
 from rtmeg.clean.shielding import ShieldingMeter
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
+from rtmeg.outputs.relay import StreamRelay
 from rtmeg.pipeline.cleaning import build_chain
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.ring import Ring, ring_capacity
@@ -28,6 +29,8 @@ def run(link: Link) -> None:
     ring = Ring(len(array), ring_capacity(array, config.runtime.ring / 2), position)
     server = StreamServer(link, "clean", len(array), ring, chain.operator)
     client, meter = StreamClient(link, "raw", array, position), ShieldingMeter(array)
+    relay = StreamRelay(config.outputs, chain.output)
+    sent = resume["emitted"] if resume else 0
     link.sfreq = array.sfreq
     link.tell("_described", {"array": chain.output.to_json()})
     link.ready(ports=server.ports, sample=position, lines=[step.describe() for step in chain.steps])
@@ -39,6 +42,10 @@ def run(link: Link) -> None:
                 if cleaned.start < warm_at:
                     cleaned.flags |= Flag.WARMUP.value
                 server.publish(cleaned)
+                if cleaned.stop > sent:
+                    relay.send(
+                        cleaned.cut(sent, cleaned.stop), block.stop, link.now() - block.arrived
+                    )
                 link.latencies.append(link.now() - block.arrived)
                 link.publish(
                     Result.of_event(e) for e in cleaned.events if e.source.startswith(CLEANING)

@@ -1,0 +1,68 @@
+"""The running average of one condition: every good channel of the chosen kind."""
+
+from math import isfinite
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QComboBox, QHBoxLayout
+
+from rtmeg.display import theme
+from rtmeg.display.panels.base import Panel, label, plot_widget
+from rtmeg.display.state import Part
+from rtmeg.display.units import millimetres, quantity, round_up
+
+_MOST_POINTS = 150  # per channel
+
+
+class EvokedPanel(Panel):
+    name, title, stage, interval = "evoked", "Evoked", "evoked", 0.25
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        self.conditions, self.caption, self.plot = QComboBox(), label(elastic=True), plot_widget()
+        self.conditions.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.curve = pg.PlotCurveItem(pen=theme.pen(theme.CLEAN, 0.5))
+        self.plot.addItem(self.curve)
+        self.plot.addItem(pg.InfiniteLine(0, pen=theme.pen(theme.EVENT)))
+        self.plot.getAxis("left").setWidth(70)
+        heading = QHBoxLayout()
+        heading.addWidget(self.conditions)
+        heading.addWidget(self.caption, 1)
+        self.body.addLayout(heading)
+        self.body.addWidget(self.plot, 1)
+        self._shown: tuple[object, ...] = ()
+
+    def refresh(self) -> str | None:
+        part = self.part
+        if not part.configured("evoked"):
+            return "No averaging is configured. Add an [evoked] section to the config."
+        if not part.averages:
+            return "Waiting for the first accepted epoch."
+        self.conditions.addItems(list(part.averages)[self.conditions.count() :])
+        newest = part.averages[self.conditions.currentText()]
+        if self._shown == (shown := (newest["condition"], newest["count"], part.group, part.bads)):
+            return None
+        self._shown, picks = shown, part.group_picks(good=True)
+        assert newest.data is not None
+        step = -(-newest.data.shape[1] // _MOST_POINTS)
+        average = np.nan_to_num(newest.data[picks, ::step])
+        times = 1e3 * (
+            part.config["evoked"]["start"] + step * np.arange(average.shape[1]) / part.array.sfreq
+        )
+        joined = np.tile(times < times[-1], len(picks))
+        self.curve.setData(np.tile(times, len(picks)), average.ravel(), connect=joined)
+        limit = round_up(float(np.abs(average).max(initial=0.0)) or 1.0)
+        self.plot.getAxis("left").setTicks(
+            [[(v, quantity(v, part.group[1])) for v in (-limit, 0, limit)]]
+        )
+        pitch = round_up((times[-1] - times[0]) / 6)
+        ticks = pitch * np.arange(np.ceil(times[0] / pitch), times[-1] // pitch + 1)
+        self.plot.getAxis("bottom").setTicks([[(t, f"{t:zg} ms") for t in ticks]])
+        self.plot.setRange(xRange=times[[0, -1]], yRange=(-limit, limit), padding=0.06)
+        text = f"{newest['count']} epochs, {newest['rejected']} rejected"
+        if isfinite(newest.header.get("gof", np.nan)):
+            fit = f"{millimetres(newest.header)} mm at {1e3 * newest['latency']:.0f} ms"
+            text += f"  ·  {fit}, {newest['gof']:.0%}"
+        self.caption.setText(text)
+        return None

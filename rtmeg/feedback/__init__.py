@@ -1,0 +1,1 @@
+"""Neurofeedback: features of the cleaned stream, and protocols that turn one into a reward."""

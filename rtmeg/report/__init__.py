@@ -1,0 +1,1 @@
+"""`rtmeg report`: one self-contained HTML page for a run folder."""

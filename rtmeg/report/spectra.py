@@ -1,0 +1,61 @@
+"""Spectra of a run before and after cleaning, from its first minute."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rtmeg.config.model import Config
+from rtmeg.pipeline.cleaning import build_chain
+from rtmeg.pipeline.intake import Intake
+from rtmeg.pipeline.replay import ReplayDriver
+from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.types import Matrix, Vector
+
+SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The median over good channels of one kind, in `unit`/√Hz, and the shielding in dB."""
+
+    freqs: Vector
+    raw: Vector
+    cleaned: Vector
+    unit: str
+    shielding: float
+
+
+def measure_spectra(recording: Path, config: Config) -> Spectra | None:
+    """Cleans the recording again, as the run did. None if no second of it is unbroken and settled."""
+    driver = ReplayDriver(recording, unit=config.sensors.unit)
+    array = apply_sensors(driver.open(), config.sensors)
+    chain, intake = build_chain(config, array), Intake(array, config.sensors.triggers)
+    kinds = [array.kinds[i] for i in array.modelled]
+    kind = "mag" if "mag" in kinds else next(iter(kinds), "")
+    picks = array.modelled[[k == kind for k in kinds]]
+    n = min(array.samples(1.0), driver.recording.n_samples)
+    total, count = np.zeros((2, len(picks), n // 2 + 1)), 0
+    for _ in range(SECONDS):
+        try:
+            block = intake.take(driver.generate(n))
+        except EOFError:
+            break
+        pieces = chain.process(block)
+        if block.data.shape[1] == n and not any(piece.flags for piece in pieces):
+            cleaned = np.hstack([piece.data for piece in pieces])
+            total += [_power(data[picks], array.sfreq) for data in (block.data, cleaned)]
+            count += 1
+    good = [name not in chain.operator.bads for name in array.named(picks)]
+    if n < 8 or not (count and any(good) and total[1, good].any()):
+        return None
+    raw, cleaned = np.sqrt(np.median(total[:, good, 1:-1], axis=1) / count)
+    shielding = 10 * np.log10(total[0, good, 1:].sum() / total[1, good, 1:].sum())
+    freqs = np.fft.rfftfreq(n, 1 / array.sfreq)[1:-1]
+    return Spectra(freqs, raw, cleaned, array.units[picks[0]], float(shielding))
+
+
+def _power(data: Matrix, sfreq: float) -> Matrix:
+    taper = np.hanning(data.shape[1] + 1)[:-1]
+    lines = np.fft.rfft((data - data.mean(axis=1, keepdims=True)) * taper)
+    return np.abs(lines) ** 2 * 2 / (sfreq * taper @ taper)
