@@ -64,6 +64,7 @@ class Chain:
 
     def process(self, block: Block) -> list[Block]:
         """The cleaned block, in pieces that each have one operator and one set of flags."""
+        self.catch_up()
         if self._is_routine(block):
             self._last_finite = block.data[:, -1].copy()
             return [self._transform(block)]
@@ -76,6 +77,15 @@ class Chain:
         if cleaned:
             self._last_finite = part.data[:, -1].copy()
         return cleaned
+
+    @property
+    def due(self) -> bool:
+        return self.position == self._due
+
+    def catch_up(self) -> None:
+        """Do what is due before the next sample. Called between blocks, it keeps that off their path."""
+        if self.due:
+            self._advance(self._due)
 
     def set_bads(self, bads: Iterable[str]) -> None:
         """Rebuild every step for these bad channels. If one cannot do without them, nothing changes."""
@@ -101,6 +111,7 @@ class Chain:
 
     def _clean_some(self, block: Block) -> Block:
         """Clean the block up to its next event or scheduled update."""
+        self.catch_up()
         if block.breaks_from(self.position):
             self._restart(self.steps)
             if self._monitor:

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtmeg.clean.step import Hops
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.operator import selector
 from rtmeg.types import Matrix
 
 FEWEST_CHANNELS = 24
@@ -31,6 +32,7 @@ class Monitor:
 
     def __init__(self, array: SensorArray) -> None:
         self._picks = array.of_kind(*FIELD_KINDS)
+        self._rows = selector(self._picks)
         self.names = np.array(array.named(self._picks))
         self.suspects: dict[str, str] = {}
         hop = max(_HOP, _FEWEST_SAMPLES / array.sfreq)
@@ -48,6 +50,13 @@ class Monitor:
         """Take note of the channels that are excluded now, by anyone."""
         self._good = ~np.isin(self.names, list(bads))
         self._healthy_hops[self._good] = 0
+        self._mask()
+
+    def _mask(self) -> None:
+        """Excluded channels neither predict nor are judged. One that returns waits for the next fit."""
+        if self._model:
+            gain, left, right = self._model
+            self._model = gain * self._good, left * self._good, right * self._good[:, None]
 
     def restart(self) -> None:
         self._last = None
@@ -57,9 +66,10 @@ class Monitor:
         if self._model is None or self._last is None:
             return data.shape[1], None
         gain, left, right = self._model
-        samples = np.concatenate([self._last, data[self._picks]], axis=1)
-        steps = (samples[:, 1:] - samples[:, :-1]) * self._good[:, None]
-        errors = np.abs(gain * steps - left @ (right @ steps)) * self._good[:, None]
+        # Samples run down the rows here, which makes each operation one long loop.
+        samples = np.concatenate([self._last.T, data[self._rows].T])
+        steps = samples[1:] - samples[:-1]
+        errors = np.abs(gain * steps - (steps @ right) @ left).T
         if errors.max() > _JUMP:
             ranked = np.sort(errors, axis=0)
             jumps = (ranked[-1] > _JUMP) & (ranked[-1] > _ISOLATION * ranked[-1 - _COMPANIONS])
@@ -69,9 +79,9 @@ class Monitor:
         return data.shape[1], None
 
     def learn(self, data: Matrix) -> None:
-        samples = data[self._picks]
+        samples = data[self._rows]
         self.hops.add(samples)
-        self._last = samples[:, -1:]
+        self._last = samples[:, -1:].copy()
 
     def review(self, sample: int) -> tuple[dict[str, str], list[str]]:
         """At the end of a hop: the channels that have failed, with why, and those that have recovered."""
@@ -132,5 +142,6 @@ class Monitor:
             if (group & usable).sum() >= 6:
                 noisy[group] = usual[group] > _NOISY * np.median(usual[group & usable])
         if not impulsive:
-            self._model = 1 / usual[:, None], left / usual[:, None], right
+            self._model = 1 / usual, (left / usual[:, None]).T.copy(), right.T.copy()
+            self._mask()
         return noisy

@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from rtmeg.connectivity.mvar import MvarModel, SlidingMvar, fewest_samples
+from rtmeg.connectivity.model import MvarModel
+from rtmeg.connectivity.mvar import SlidingMvar, fewest_samples
 from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
@@ -73,6 +74,7 @@ class Mvar(WindowedAnalysis):
                 f"[mvar] band must rise to below the Nyquist frequency, {self.rate / 2:g} Hz."
             )
         self._band = np.linspace(band[0], band[1], 9) if band else self._freqs[::4]
+        SlidingMvar(1, 8).fit(np.eye(8)[:1], 8)  # compiles the kernel before the first sample
         self._bads: tuple[str, ...] | None = None
 
     def _check_size(self) -> None:

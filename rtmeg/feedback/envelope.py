@@ -13,6 +13,7 @@ from scipy.linalg import solve_toeplitz
 from rtmeg.types import Vector
 
 _IN_BAND = 12.0  # weight of an error at the centre or its negative, against one outside the band
+_CORRECTIONS = 5
 _DRIFT = 100.0  # of the slowest frequencies, where recordings are strongest
 
 
@@ -29,11 +30,18 @@ def envelope_filter(band: Sequence[float], delay: float, sfreq: float) -> Vector
 
     weights = 2 * _IN_BAND * turn.real * hump(lags, width)
     weights += _DRIFT * hump(lags, band[0] / 2) + (lags == 0)
-    wanted = _IN_BAND * turn * hump(lags - delay, width)
-    # Unit gain, no further delay of a typical modulation, and nothing of an offset.
-    skew = np.sin(2 * np.pi * width / 5 * (lags - delay))
-    rules = np.column_stack([turn, skew * turn, np.ones(len(lags))])
-    solved = solve_toeplitz(weights, np.column_stack([wanted, rules]))
-    free, bends = solved[:, 0], solved[:, 1:]
-    unmet = np.array([1, 0, 0]) - rules.conj().T @ free
-    return 2 * (free + bends @ np.linalg.solve(rules.conj().T @ bends, unmet))[::-1]
+    modulation = width / 5
+    sidebands = np.exp(2j * np.pi * np.outer(lags, [centre - modulation, centre + modulation]))
+    aim = delay
+    for _ in range(_CORRECTIONS):  # a modulation lags more than the centre, so aim earlier
+        wanted = _IN_BAND * turn * hump(lags - aim, width)
+        # Unit gain, the aimed delay at the centre, and nothing of an offset.
+        rules = np.column_stack([turn, (lags - aim) * turn, np.ones(len(lags))])
+        solved = solve_toeplitz(weights, np.column_stack([wanted, rules]))
+        free, bends = solved[:, 0], solved[:, 1:]
+        unmet = np.array([1, 0, 0]) - rules.conj().T @ free
+        taps = free + bends @ np.linalg.solve(rules.conj().T @ bends, unmet)
+        lower, upper = taps @ sidebands.conj()
+        envelope = (upper + lower.conjugate()) * np.exp(2j * np.pi * modulation * delay)
+        aim += np.angle(envelope) / (2 * np.pi * modulation)
+    return 2 * taps[::-1]

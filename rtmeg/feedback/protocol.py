@@ -89,7 +89,7 @@ class Protocol:
             state.update(count=0.0, mean=0.0, squares=0.0)
         if fresh:
             state["trained"] += (time - state["time"]) * (
-                block == "training" and number == state["block"]
+                block == "training" and state["time"] >= 0
             )
             state.update(time=time, block=number)
         if fresh and isfinite(value) and block in ("baseline", "training"):

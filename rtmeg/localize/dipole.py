@@ -70,6 +70,11 @@ class DipoleFit(InverseAnalysis):
     def adapt(self) -> None:
         self._weights = np.ascontiguousarray(self.lead_weights[:, self._magnetic])
 
+    def catch_up(self) -> None:
+        self.follow_operator()
+        if self.position and self.active:
+            self.whitened(self.newest, self.position - 1)
+
     def describe(self) -> str:
         sfreq = self.array.sfreq
         return (

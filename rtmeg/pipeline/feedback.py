@@ -125,14 +125,14 @@ def _read_sham(path: Path) -> Sham:
     block, columns = names.index("block"), [names.index("time"), names.index("level")]
     seconds, levels, trained, last = [], [], 0.0, None
     for row in rows:
-        if len(row.cells) <= max(block, *columns) or row.cells[block].lower() != "training":
-            last = None
+        if len(row.cells) <= max(block, *columns):  # cut short by a crash
             continue
         time, level = numbers(row, columns, path)
         if last is not None and not time > last:
             raise InputError(f"Time in the sham file {path} does not rise after {last:g} s.")
-        trained, last = trained + (0.0 if last is None else time - last), time
-        if 0 <= level <= 1:  # stretches that were withheld then are bridged
+        training = row.cells[block].lower() == "training"
+        trained, last = trained + (time - last if training and last is not None else 0.0), time
+        if training and 0 <= level <= 1:  # stretches that were withheld then are bridged
             seconds.append(trained)
             levels.append(level)
     if not levels:

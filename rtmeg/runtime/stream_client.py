@@ -11,11 +11,11 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
 from rtmeg.transport.payloads import checked, decode_block, decode_factor
-from rtmeg.transport.sockets import readable, send, waiting
+from rtmeg.transport.sockets import readable, receive, send
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
 
-_IDLE_MS = 50
+_IDLE_MS, _REST_MS = 50, 2
 _REQUEST_SECONDS = 2.0
 _FETCH_SECONDS = 0.25
 
@@ -55,6 +55,11 @@ class StreamClient:
             except (_Unanswered, MalformedMessage):
                 time.sleep(_IDLE_MS / 1000)
 
+    def rest(self) -> None:
+        """Leave the cores to the later stages for a moment, unless there is more to receive."""
+        if self._pushes and not self._behind:
+            readable(self._pushes, _REST_MS)
+
     def rewind(self, position: int) -> None:
         """Ask for the samples from `position` again."""
         self.position, self._behind, self.ended = position, True, False
@@ -66,7 +71,7 @@ class StreamClient:
             if self._pushes and not self._behind:
                 # Silence may mean that the last blocks were dropped on the way.
                 self._behind = not readable(self._pushes, _IDLE_MS)
-            self._drain(blocks)
+            self._drain(blocks, self._pushes is not None and not self._behind)
             if not blocks:
                 self._follow_directory()
                 if self._behind:
@@ -79,12 +84,12 @@ class StreamClient:
             time.sleep(_IDLE_MS / 1000)
         return blocks
 
-    def _drain(self, blocks: list[Block]) -> None:
-        for _ in range(2 * QUEUE):
-            frames = waiting(self._pushes) if self._pushes else None
-            if frames is None:
+    def _drain(self, blocks: list[Block], ready: bool) -> None:
+        """`ready` says that a message is known to wait."""
+        for number in range(2 * QUEUE):
+            if not (self._pushes and ((ready and not number) or readable(self._pushes))):
                 return
-            message = decode(frames)
+            message = decode(receive(self._pushes))
             if message.topic == "_factor":
                 number, self._factors[number] = decode_factor(message)
             elif message.topic == "_ended":

@@ -60,12 +60,16 @@ class StreamServer:
         self._ended = True
         send(self._socket, encode("_ended", {}))
 
-    def _set_operator(self, operator: Operator | None) -> None:
+    def announce(self, operator: Operator | None) -> None:
+        """Send an operator's new factors ahead of the first block that names them."""
         for factor in operator.factors if operator else ():
             if factor not in self._numbers:
                 self._numbers[factor] = number = next(self._next_number)
                 self._factors[number] = factor
                 send(self._socket, encode_factor(number, factor))
+
+    def _set_operator(self, operator: Operator | None) -> None:
+        self.announce(operator)
         self._operator_fields = self._fields(operator)
         self._operator = operator
 

@@ -55,6 +55,9 @@ class Analysis(ABC):
         """Carry on from an earlier instance's `checkpoint`."""
         self.checkpoint = checkpoint
 
+    def catch_up(self) -> None:  # noqa: B027
+        """Between blocks, do work that would otherwise delay the next result."""
+
     def stamp(self, result: Result, age: float) -> None:  # noqa: B027
         """Amend a result that is about to be published, `age` seconds after its sample arrived."""
 

@@ -99,6 +99,9 @@ def _follow(
                 sample=max(block.stop, link.report["sample"]), skipped=analysis.skipped
             )
             link.tick()
+        if blocks and client.position >= client.newest:
+            client.rest()
+            analysis.catch_up()
         if analysis.checkpoint is not checkpoint:
             checkpoint = analysis.checkpoint
             link.tell("_checkpoint", {}, pack_arrays(checkpoint))

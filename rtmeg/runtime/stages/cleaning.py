@@ -52,7 +52,12 @@ def run(link: Link) -> None:
                 )
                 meter.add(block, cleaned)
             link.report.update(sample=block.stop, bads=chain.operator.bads)
-        if client.position >= measured + array.sfreq:
+        measuring = client.position >= measured + array.sfreq
+        if chain.due or measuring:
+            client.rest()
+            chain.catch_up()
+            server.announce(chain.operator)
+        if measuring:
             link.report["shielding"], measured = meter.db(), client.position
     server.end()
     link.update(shielding=meter.db())
