@@ -72,7 +72,7 @@ def mvar(raw: mne.io.RawArray) -> Figure:
     ours, peer, floor = seconds(
         lambda: [analysis(hop) for hop in hops],
         lambda: [np.linalg.slogdet(VAR(window).fit(6, trend="c").sigma_u_mle) for _ in range(10)],
-        lambda: [lapack.dpotrf(scatter.copy().T, lower=1, overwrite_a=1) for _ in hops],
+        lambda: [lapack.dpotrf(scatter.copy().T, lower=1, overwrite_a=1)[1] for _ in hops],
     )
     return Figure(
         "MVAR hop",

@@ -23,6 +23,7 @@ for command in (
     files.process,
     live.view,
     live.emulate,
+    live.bench,
     files.inspect,
     files.report,
     files.recover,

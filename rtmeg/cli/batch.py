@@ -1,35 +1,56 @@
-"""`rtmeg process` over one or several recordings, with a progress bar."""
+"""`rtmeg process` over one recording or an archive, with progress bars."""
 
 import sys
-from collections import Counter
+from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from rtmeg.archive import cluster
+from rtmeg.archive.summary import write_summary
+from rtmeg.archive.tasks import Outcome, Task, plan_tasks, run_task, sweep_drafts
 from rtmeg.cli.terminal import printable
 from rtmeg.errors import InputError
 from rtmeg.pipeline.job import Job, job_for_recording
 from rtmeg.pipeline.offline import Pipeline, process
-from rtmeg.storage.run_folder import check_unused
+from rtmeg.storage import bids
 
 
-def process_all(recordings: list[Path], config: Path | None, out: Path) -> None:
-    jobs = [job_for_recording(path, config) for path in recordings]
-    if len(jobs) == 1:
-        process_one(jobs[0], out)
+def process_all(
+    paths: list[Path], configs: list[Path], out: Path, jobs: int | None, scheduler: str | None
+) -> None:
+    if jobs and scheduler:
+        raise InputError("Give --jobs for a cluster on this machine or --scheduler, not both.")
+    recordings = [r for p in paths for r in (bids.find_recordings(p) if bids.is_bids(p) else [p])]
+    alone = recordings == paths and len(paths) == 1 and len(configs) <= 1
+    if alone and not scheduler:
+        process_one(job_for_recording(paths[0], *configs), out)
+        print(f"Saved in {out}")
         return
-    check_unused(out)
-    failures = 0
-    seen: Counter[str] = Counter()
-    for job, path in zip(jobs, recordings, strict=True):
-        seen[path.stem] += 1
+    with cluster.connect(jobs, scheduler) if jobs or scheduler else nullcontext() as client:
+        tasks = plan_tasks(recordings, configs, out)
+        outcomes = dict.fromkeys(tasks, Outcome("failed", "The batch was interrupted."))
         try:
-            process_one(job, out / (path.stem + f"-{seen[path.stem]}" * (seen[path.stem] > 1)))
-        except InputError as error:
-            failures += 1
-            print(f"{path}: {error}", file=sys.stderr)
-    if failures:
-        raise InputError(f"{failures} of {len(jobs)} recordings could not be processed.")
+            for number, (task, outcome) in enumerate(_run(client, tasks), 1):
+                outcomes[task] = outcome
+                line = (
+                    f"[{number}/{len(tasks)}] {task.recording}: {outcome.problem or outcome.state}"
+                )
+                print(printable(line), file=sys.stderr if outcome.problem else sys.stdout)
+        finally:
+            print(f"Summary in {write_summary(outcomes, out)}")
+    sweep_drafts(tasks)
+    if failures := sum(outcome.state == "failed" for outcome in outcomes.values()):
+        raise InputError(
+            f"{failures} of {len(tasks)} runs could not be processed. The same command tries them again."
+        )
+
+
+def _run(client: object, tasks: list[Task]) -> Iterator[tuple[Task, Outcome]]:
+    if client:
+        return cluster.run_tasks(client, tasks)
+    return ((task, run_task(task, process_one)) for task in tasks)
 
 
 def process_one(job: Job, out: Path) -> None:
@@ -46,14 +67,11 @@ def process_one(job: Job, out: Path) -> None:
             print(printable(line))
         progress.start()
 
+    def advance(done: int, total: int) -> None:
+        progress.update(task, completed=done, total=total)
+
     try:
-        process(
-            job,
-            out,
-            announce,
-            lambda done, total: progress.update(task, completed=done, total=total),
-        )
+        process(job, out, announce, advance)
     finally:
         if progress.live.is_started:
             progress.stop()
-    print(f"Saved in {out}")

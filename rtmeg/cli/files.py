@@ -11,12 +11,23 @@ from rtmeg.cli.options import ConfigFile
 def process(
     recordings: list[Path],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder, new or empty.")],
-    config: ConfigFile = None,
+    config: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="TOML", help="Repeat it to compare several. With none, a chain is chosen."
+        ),
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=256, metavar="N", help="Use this many local processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
 ) -> None:
-    """Process recordings as fast as possible, skipping nothing."""
+    """Process recordings or a BIDS folder as fast as possible, skipping nothing."""
     from rtmeg.cli.batch import process_all
 
-    process_all(recordings, config, out)
+    process_all(recordings, config or [], out, jobs, scheduler)
 
 
 def inspect(

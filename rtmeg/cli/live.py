@@ -1,4 +1,4 @@
-"""The commands that stream: demo, run, replay and view."""
+"""The commands that stream: demo, run, replay, bench, view and emulate."""
 
 import sys
 import time
@@ -57,6 +57,25 @@ def replay(
     _stream(job, out, headless)
 
 
+def bench(
+    config: Path,
+    recording: Annotated[
+        Path | None, typer.Argument(help="Replayed in place of the config's [source].")
+    ] = None,
+    headless: Headless = False,
+    duration: Duration = None,
+) -> None:
+    """Say whether this machine keeps up with a config, and with what headroom."""
+    from rtmeg.cli import headroom
+    from rtmeg.pipeline.job import job_for_config, job_for_recording
+
+    if recording:
+        job = job_for_recording(recording, config, duration=duration, loop=True)
+    else:
+        job = job_for_config(config, duration)
+    headroom.bench(job, _window_wanted(headless))
+
+
 def view(
     address: Annotated[
         str | None, typer.Argument(help="By default, the run on this machine.")
@@ -113,16 +132,22 @@ def emulate(
         emulation.emulate(device, job, port, save, print)
 
 
-def _stream(job: "Job", out: Path | None, headless: bool) -> None:
-    from rtmeg.cli.terminal import Terminal
+def _window_wanted(headless: bool) -> bool:
     from rtmeg.display.screen import screen_problem
-    from rtmeg.runtime.run import run_live
 
     if not headless and (problem := screen_problem()):
         print(f"{problem}\nRunning without a window.", file=sys.stderr)
-        headless = True
+        return False
+    return not headless
+
+
+def _stream(job: "Job", out: Path | None, headless: bool) -> None:
+    from rtmeg.cli.terminal import Terminal
+    from rtmeg.runtime.run import run_live
+
+    window = _window_wanted(headless)
     with Terminal(chosen=job.config is None) as terminal:
-        run_live(job, out, not headless, terminal.hear)
+        run_live(job, out, window, terminal.hear)
 
 
 def _dated_folder() -> Path:

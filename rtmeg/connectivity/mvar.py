@@ -5,13 +5,15 @@ their covariance. Its N and α are the factor's diagonal and lower blocks (α ne
 the last block row, and the last diagonal block factors the error covariance.
 """
 
+from math import isfinite
+
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from rtmeg.connectivity.model import MvarModel
 from rtmeg.errors import InputError
+from rtmeg.kernels import kernel
 from rtmeg.types import Matrix, Vector
 
 # Least share of a variable's power that others may leave unexplained. Below the first, the
@@ -50,13 +52,14 @@ class SlidingMvar:
     def __init__(self, order: int, hop: int) -> None:
         self.order, self.hop = order, hop
         self._pieces: dict[int, tuple[Matrix, Matrix]] = {}
-        self._offset: Matrix | None = None
+        self._offset: Vector | None = None
 
     def restart(self) -> None:
         self._pieces, self._offset = {}, None
 
     def fit(self, window: Matrix, stop: int) -> MvarModel | None:
         """The model of (signals, n) samples that end before index `stop`; None if there is none."""
+        window = np.asfortranarray(window)  # so that one compiled version serves every caller
         d, n = window.shape
         if n < fewest_samples(d, self.order):
             return None
@@ -66,47 +69,41 @@ class SlidingMvar:
                 self.restart()
                 scatter, _ = self._scatter(window, stop)
             power = scatter.diagonal().copy()
-            if not np.isfinite(power).all():
+            if not isfinite(power.sum()):
                 self.restart()
                 return None
-            factor, failed = lapack.dpotrf(scatter, lower=1, overwrite_a=1)
-            if failed or not (factor.diagonal() ** 2 > _COVARIANCE_LIMIT * power).all():
+            factor, failed = lapack.dpotrf(scatter, lower=1, clean=0, overwrite_a=1)
+            if failed or not _pivots_exceed(factor, power, _COVARIANCE_LIMIT):
                 factor = self._factor_samples(window)
-                if not (factor.diagonal() ** 2 > _DEPENDENT * np.abs(power)).all():
+                if not _pivots_exceed(np.asfortranarray(factor), power, _DEPENDENT):
                     return None
-        return MvarModel(factor, d, n - self.order)
+        return MvarModel(factor, d, n - self.order, power[-d:])
 
     def _scatter(self, window: Matrix, stop: int) -> tuple[Matrix, bool]:
         """Lower triangle of the centred scatter matrix, and whether the offset is outdated."""
         (d, n), m, hop = window.shape, self.order, self.hop
         if self._offset is None:
-            self._offset = window.mean(axis=1, keepdims=True)
+            self._offset = window.mean(axis=1)
+        offset = self._offset
         # The oldest equations are the end of an earlier hop, so each hop's end is kept too.
         count, odd = divmod(n - m, hop)
         pieces = {}
         for end in range(n, n - count * hop, -hop):
             piece = self._pieces.get(stop - n + end)
             if piece is None:
-                last = self._products(window, end - odd, end)
-                piece = last + self._products(window, end - hop, end - odd), last
+                last = _products(window.T, offset, m, end - odd, end)
+                piece = last + _products(window.T, offset, m, end - hop, end - odd), last
             pieces[stop - n + end] = piece
         oldest = self._pieces.get(stop - count * hop)
-        sums = oldest[1].copy() if oldest else self._products(window, m, m + odd)
-        for whole, _ in pieces.values():
+        sums = oldest[1].copy() if oldest else _products(window.T, offset, m, m, m + odd)
+        wholes = [whole for whole, _ in pieces.values()]
+        while len(wholes) >= 3:
+            _add_three(sums, wholes.pop(), wholes.pop(), wholes.pop())
+        for whole in wholes:
             sums += whole
         self._pieces = pieces
         scatter = np.empty((d * (m + 1), d * (m + 1)))
-        first, final = ((window[:, at : at + m] - self._offset).T.ravel() for at in (0, n - m))
-        return scatter.T, _fill_scatter(sums, first, final, n - m, scatter)
-
-    def _products(self, window: Matrix, first: int, last: int) -> Matrix:
-        """Sums over these columns of x(t-M) ... x(t) times [x(t), 1], as (M + 1, signals, signals + 1)."""
-        d, m = len(window), self.order
-        samples = np.ones((last - first + m, d + 1))
-        np.subtract(window[:, first - m : last], self._offset, out=samples[:, :d].T)  # type: ignore[arg-type]
-        row = samples.strides[0]
-        lags = np.ndarray((m + 1, d, last - first), float, samples, 0, (row, 8, row))
-        return lags @ samples[m:]
+        return scatter.T, _fill_scatter(sums, window.T, offset, scatter)
 
     def _factor_samples(self, window: Matrix) -> Matrix:
         rows = sliding_window_view(window.T, self.order + 1, axis=0).transpose(0, 2, 1)
@@ -114,18 +111,44 @@ class SlidingMvar:
         return np.transpose(np.linalg.qr(rows - rows.mean(axis=0), mode="r"))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def _fill_scatter(sums: Matrix, first: Vector, final: Vector, count: int, out: Matrix) -> bool:
-    """Fill the upper triangle of `out`; return whether the means outweigh the spread.
+@kernel
+def _products(rows: Matrix, offset: Vector, m: int, first: int, last: int) -> Matrix:
+    """Sums over these rows of x(t-M) ... x(t), (M + 1, signals + 1, signals).
+
+    For each lag come its products with x(t), and then its own sum.
+    """
+    d, n = rows.shape[1], last - first
+    samples, sums = np.empty((n + m, d)), np.zeros((m + 1, d + 1, d))
+    ones = np.ones(n)
+    for t in range(n + m):
+        for c in range(d):
+            samples[t, c] = rows[first - m + t, c] - offset[c]
+    for lag in range(m + 1 if n else 0):
+        np.dot(samples[lag : lag + n].T, samples[m:], sums[lag, :d])
+        np.dot(ones, samples[lag : lag + n], sums[lag, d])
+    return sums
+
+
+@kernel
+def _fill_scatter(sums: Matrix, rows: Matrix, offset: Vector, out: Matrix) -> bool:
+    """Make `out` the scatter matrix's upper triangle; return whether the means outweigh the spread.
 
     `sums` give its last block column. One lag further back, the same products run over samples that
-    begin one earlier and end one earlier: `first` and `final` are the window's M at either end.
+    begin one earlier and end one earlier: they gain the window's first M and lose its last.
     """
-    lags, d, _ = sums.shape
+    lags, _, d = sums.shape
     size, past, drifted = lags * d, (lags - 1) * d, False
-    means = np.empty(size)
+    count, means, first, final = (
+        len(rows) - lags + 1,
+        np.empty(size),
+        np.empty(past),
+        np.empty(past),
+    )
+    for a in range(past):
+        first[a] = rows[a // d, a % d] - offset[a % d]
+        final[a] = rows[count + a // d, a % d] - offset[a % d]
     for a in range(size):
-        means[a] = sums[a // d, a % d, d] / count
+        means[a] = sums[a // d, d, a % d] / count
     for a in range(size - 1, -1, -1):
         row, total = out[a], count * means[a]
         for c in range(d):
@@ -136,5 +159,23 @@ def _fill_scatter(sums: Matrix, first: Vector, final: Vector, count: int, out: M
             for c in range(len(own)):
                 change = gained[0] * gained[c] - lost[0] * lost[c]
                 own[c] = later[c] + change + later_total * later_mean[c] - total * mean[c]
+        for c in range(a):
+            row[c] = 0.0
         drifted |= total * means[a] > 10 * row[a]
     return drifted
+
+
+@kernel
+def _add_three(total: Matrix, first: Matrix, second: Matrix, third: Matrix) -> None:
+    """In one pass over `total`, since these sums are bound by memory."""
+    out, a, b, c = total.reshape(-1), first.reshape(-1), second.reshape(-1), third.reshape(-1)
+    for i in range(len(out)):
+        out[i] += a[i] + b[i] + c[i]
+
+
+@kernel
+def _pivots_exceed(factor: Matrix, power: Vector, share: float) -> bool:
+    fine = True
+    for i in range(len(power)):
+        fine &= factor[i, i] ** 2 > share * abs(power[i])
+    return fine

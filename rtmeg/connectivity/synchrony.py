@@ -74,7 +74,7 @@ class Mvar(WindowedAnalysis):
                 f"[mvar] band must rise to below the Nyquist frequency, {self.rate / 2:g} Hz."
             )
         self._band = np.linspace(band[0], band[1], 9) if band else self._freqs[::4]
-        SlidingMvar(1, 8).fit(np.eye(8)[:1], 8)  # compiles the kernel before the first sample
+        SlidingMvar(1, 4).fit(np.eye(16)[1:9:5], 16)  # compiles the kernel before the first sample
         self._bads: tuple[str, ...] | None = None
 
     def _check_size(self) -> None:

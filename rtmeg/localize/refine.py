@@ -6,17 +6,15 @@ They are written as plain loops: array expressions take numba several times long
 from math import sqrt
 
 import numpy as np
-from numba import njit
 
-from rtmeg.physics.sphere import FAST, integrate, point_fields
+from rtmeg.kernels import kernel
+from rtmeg.physics.sphere import integrate, point_fields
 from rtmeg.types import Indices, Matrix, Vector
 
 _TOLERANCE = 2e-5  # m
 _LONGEST_STEP = 0.02
 _INNERMOST = 0.002
 _MOST_EVALUATIONS = 40
-
-kernel = njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
 
 
 @kernel

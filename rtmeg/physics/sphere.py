@@ -6,15 +6,13 @@ is with respect to `r`. Positions are relative to the sphere's centre.
 """
 
 import numpy as np
-from numba import njit
 
+from rtmeg.kernels import kernel
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.types import Indices, Matrix, Vector
 
 MU0_4PI = 1e-7
-# Reordering lets loops vectorise; NaN and infinity keep their meaning.
-FAST = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def lead_field(array: SensorArray, origin: Vector, positions: Matrix) -> Matrix:
@@ -50,7 +48,7 @@ def pack(coils: Coils) -> Matrix:
     )
 
 
-@njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
+@kernel
 def point_fields(points: Matrix, p: Vector, q: Vector, out: Matrix) -> None:
     """Fill `out` (6, points) with the lead field at `p`, then the gradient of `q`'s field in `p`."""
     px, py, pz = p[0], p[1], p[2]
@@ -91,7 +89,7 @@ def point_fields(points: Matrix, p: Vector, q: Vector, out: Matrix) -> None:
         out[5, i] = by_pn * nz[i] - by_a * az - by_s * z[i] + gx * qy - gy * qx
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@kernel
 def integrate(values: Matrix, bounds: Indices, out: Matrix) -> None:
     """Sum the six rows of `values` per point into `out` (6, channels)."""
     for channel in range(len(bounds) - 1):
@@ -107,7 +105,7 @@ def integrate(values: Matrix, bounds: Indices, out: Matrix) -> None:
         out[3, channel], out[4, channel], out[5, channel] = s3, s4, s5
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _fill_lead(points: Matrix, bounds: Indices, picks: Indices, at: Matrix, lead: Matrix) -> None:
     values, channels, still = np.empty((6, points.shape[1])), np.empty((6, len(picks))), np.zeros(3)
     for source in range(len(at)):

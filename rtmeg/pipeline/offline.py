@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
+from statistics import median
 
 from rtmeg.clean.chain import Chain
+from rtmeg.clean.shielding import ShieldingMeter
 from rtmeg.config.model import Config
 from rtmeg.drivers import Driver
 from rtmeg.pipeline.analyses import analysis_names, build_analysis
@@ -21,6 +24,7 @@ from rtmeg.stream.block import Block, Result
 from rtmeg.types import Json
 
 _BLOCK_VALUES = 100_000
+_METER_SECONDS = 2
 
 
 @dataclass
@@ -78,7 +82,8 @@ def process(
     folder.cleaned = pipeline.chain.output
     writer = FifWriter(out / run_folder.CLEANED, header, round(1e6 * config.record.split_mb))
     intake = Intake(array, config.sensors.triggers)
-    state = "interrupted"
+    state, meter = "interrupted", ShieldingMeter(array)
+    levels: list[float] = []
     try:
         while True:
             try:
@@ -88,6 +93,9 @@ def process(
             for cleaned in pipeline.chain.process(block):
                 writer.append(cleaned.start, cleaned.data)
                 folder.write(pipeline.analyse(cleaned))
+                meter.add(block, cleaned)
+            if intake.position >= (len(levels) + 1) * _METER_SECONDS * array.sfreq:
+                levels.append(meter.db())
             folder.flush()
             if on_progress:
                 on_progress(intake.position, total)
@@ -97,5 +105,7 @@ def process(
         state = "complete"
     finally:
         writer.close()
-        folder.close(state, {"samples": intake.position, "gaps": intake.gaps, "lost": intake.lost})
+        levels = [level for level in (*levels, meter.db()) if isfinite(level)]
+        totals = {"samples": intake.position, "gaps": intake.gaps, "lost": intake.lost}
+        folder.close(state, totals | {"shielding": median(levels) if levels else None})
     return run_folder.read_summary(out)

@@ -181,6 +181,7 @@ class Link:
             "assigned": self._assignment is not None,
             "busy": now - self._ticked,
             "latency": latencies[len(latencies) // 2] if latencies else None,
+            "cpu": time.process_time(),
             "dropped": self.dropped,
             "sent": time.time(),
         }

@@ -144,6 +144,7 @@ class Stage:
             "remote": self.remote,
             "sample": self.sample,
             "latency": self.report.get("latency"),
+            "cpu": self.report.get("cpu", 0.0),
             "skipped": self.skipped,
             "restarts": self.restarts,
         }

@@ -3,6 +3,7 @@
 import re
 import shutil
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -33,29 +34,41 @@ def load_config(path: Path) -> Config:
         raise InputError(f"{path}: {error}") from None
 
 
+def named_files(config: Config) -> list[Path]:
+    found: list[Path] = []
+
+    def note(path: Path) -> str:
+        found.append(path)
+        return str(path)
+
+    _with_files(config.model_dump(exclude_none=True), note)
+    return found
+
+
 def save_config(config: Config, path: Path) -> None:
     """Write every setting. Named files are copied to `inputs/`, so that the folder can move."""
     copies: dict[Path, str] = {}
 
-    def portable(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: portable(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [portable(item) for item in value]
-        if isinstance(value, str) and (code := re.fullmatch(r"(.+\.py)(:\w+)", value)):
-            return portable(Path(code[1])) + code[2]
-        if not isinstance(value, Path):
-            return value
-        if value not in copies and value.is_file() and value.stat().st_size <= _LARGEST_COPY:
-            taken = f"inputs/{value.name}" in copies.values()
-            copies[value] = (
-                f"inputs/{len(copies)}-{value.name}" if taken else f"inputs/{value.name}"
-            )
+    def copy(file: Path) -> str:
+        if file not in copies and file.is_file() and file.stat().st_size <= _LARGEST_COPY:
+            taken = f"inputs/{file.name}" in copies.values()
+            copies[file] = f"inputs/{len(copies)}-{file.name}" if taken else f"inputs/{file.name}"
             (path.parent / "inputs").mkdir(exist_ok=True)
-            shutil.copyfile(value, path.parent / copies[value])
-        return copies.get(value, str(value))
+            shutil.copyfile(file, path.parent / copies[file])
+        return copies.get(file, str(file))
 
     content = config.model_dump(exclude_none=True)
     if keys := content["network"].get("keys"):
         content["network"]["keys"] = str(keys)  # never copied
-    path.write_text(tomli_w.dumps(portable(content)), encoding="utf-8")
+    path.write_text(tomli_w.dumps(_with_files(content, copy)), encoding="utf-8")
+
+
+def _with_files(value: Any, name: Callable[[Path], str]) -> Any:
+    """Settings with each file, that of a user's code included, replaced by its new `name`."""
+    if isinstance(value, dict):
+        return {key: _with_files(item, name) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_files(item, name) for item in value]
+    if isinstance(value, str) and (code := re.fullmatch(r"(.+\.py)(:\w+)", value)):
+        return name(Path(code[1])) + code[2]
+    return name(value) if isinstance(value, Path) else value

@@ -34,6 +34,8 @@ def open_other(path: Path) -> Recording:
         return replace(
             recording, read=lambda a, b: recording.read(a, b) * np.array(inverted)[:, None]
         )
+    if (path / "config").is_file():  # a BTi folder
+        path = min(path.glob("?,*"), default=path)
     if path.is_file() and "," in path.name and (path.parent / "config").is_file():
         shape = path.parent / "hs_file"
         return from_raw(

@@ -1,9 +1,11 @@
 """Opens a recording by the reader that suits it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from rtmeg.errors import InputError
 from rtmeg.storage import run_folder
+from rtmeg.storage.bids import sidecar_bads
 from rtmeg.storage.fif_layout import read_layouts
 from rtmeg.storage.mne_reader import open_fif, open_other
 from rtmeg.storage.models import reading
@@ -23,6 +25,10 @@ def open_recording(path: str | Path, unit: str | None = None) -> Recording:
         recording = _open(path, unit)
     if recording.n_samples <= 0:
         raise InputError(f"The recording {path} holds no samples.")
+    if bads := sidecar_bads(path):
+        array = recording.array
+        marked = tuple(name for name in array.names if name in bads or name in array.bads)
+        return replace(recording, array=replace(array, bads=marked))
     return recording
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtmeg.kernels import kernel
 from rtmeg.localize.methods.common import (
     Estimate,
     Method,
@@ -19,7 +20,6 @@ from rtmeg.localize.methods.common import (
     leading_dimensions,
     orthonormal,
 )
-from rtmeg.localize.refine import kernel
 from rtmeg.types import Indices, Matrix, Vector
 
 _CHAINS = 4

@@ -9,6 +9,7 @@ from math import sqrt
 
 import numpy as np
 
+from rtmeg.kernels import kernel
 from rtmeg.localize.methods.common import (
     Estimate,
     Method,
@@ -18,7 +19,6 @@ from rtmeg.localize.methods.common import (
     gram,
     leading_dimensions,
 )
-from rtmeg.localize.refine import kernel
 from rtmeg.types import Indices, Matrix, Vector
 
 _RELAXATION = 1.3

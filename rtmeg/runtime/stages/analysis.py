@@ -90,8 +90,8 @@ def _follow(
             age = link.now() - block.arrived
             for result in results:
                 analysis.stamp(result, age)
-            relay.send(results, age)
             link.publish(results, block.arrived)
+            relay.send(results, age)
             pace.spent(time.perf_counter() - started, block)
             if results:
                 link.latencies.append(link.now() - block.arrived)

@@ -1,0 +1,1 @@
+"""Many recordings under several configs, one after another or on Dask."""

@@ -1,0 +1,79 @@
+"""`rtmeg bench`: a short real run, and what each of its processes cost."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from rtmeg.cli.terminal import Terminal
+from rtmeg.config.analyses import NoiseSettings
+from rtmeg.errors import InputError
+from rtmeg.pipeline.job import Job
+from rtmeg.runtime.run import run_live
+from rtmeg.types import Json
+
+_MEASURED = 6.0  # seconds at the end of the run
+_SETTLING = 6.0  # before them, for sliding windows to fill
+
+
+def bench(job: Job, window: bool) -> None:
+    """Raises `InputError` if the machine does not keep up."""
+    baselines = [s.baseline[1] for _, s in job.given if isinstance(s, NoiseSettings) and s.baseline]
+    job = job.model_copy(
+        update={"duration": job.duration or max([_SETTLING, *baselines]) + _MEASURED}
+    )
+    statuses: list[Json] = []
+    facts: Json = {}
+
+    def hear(topic: str, header: Json) -> None:
+        if topic == "status" and header["state"] == "running":
+            statuses.append(header | {"at": time.monotonic(), "cpu": time.process_time()})
+        elif topic == "info":
+            facts.update(header["array"])
+        if topic != "totals":
+            terminal.hear(topic, header)
+
+    # On the disk that a run would record to.
+    with (
+        tempfile.TemporaryDirectory(prefix="rtmeg-bench-", dir=".") as folder,
+        Terminal(False) as terminal,
+    ):
+        run_live(job, Path(folder), window, hear)
+    recent = [status for status in statuses if status["at"] > statuses[-1]["at"] - _MEASURED]
+    if len(recent) < 4:
+        raise InputError("The run was too short to measure. Give a longer --duration.")
+    for line in verdict(recent[0], recent[-1], facts["sfreq"], _cores()):
+        print(line)
+
+
+def verdict(first: Json, last: Json, sfreq: float, cores: int) -> Iterator[str]:
+    """A table and a conclusion from two status messages, each with its time and the supervisor's CPU."""
+    seconds, problems = last["at"] - first["at"], []
+    loads = {"supervisor": (last["cpu"] - first["cpu"]) / seconds}
+    yield f"\n{'stage':16}{'of a core':>10}{'latency':>11}{'skipped':>9}"
+    for name, stage in last["stages"].items():
+        before = first["stages"][name]
+        loads[name] = max(0.0, stage["cpu"] - before["cpu"]) / seconds
+        latency = "" if stage["latency"] is None else f"{1e3 * stage['latency']:.1f} ms"
+        yield f"{name:16}{loads[name]:10.0%}{latency:>11}{stage['skipped']:9}"
+        if stage["skipped"] > before["skipped"]:
+            problems.append(f"{name} skips windows; lengthen its hop")
+        elif stage["restarts"] or stage["state"] == "failed":
+            problems.append(f"{name} failed")
+        elif name != "display" and last["sample"] - stage["sample"] > sfreq:
+            problems.append(f"{name} is {(last['sample'] - stage['sample']) / sfreq:.1f} s behind")
+    if (rate := (last["sample"] - first["sample"]) / seconds) < 0.9 * sfreq:
+        problems.append(f"samples come at {rate:.0f} Hz instead of {sfreq:g}")
+    if last["lost"]:
+        problems.append(f"{last['lost']} samples were lost")
+    if problems:
+        raise InputError(f"This machine does not keep up: {'; '.join(problems)}.")
+    busiest, total = max(loads, key=loads.__getitem__), sum(loads.values())
+    headroom, limit = min((1 / loads[busiest], busiest), (cores / total, "all stages together"))
+    yield f"\nThis machine keeps up, using {total:.2f} of {cores} cores."
+    yield f"Headroom: {headroom:.1f} ×, set by {limit}."
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
