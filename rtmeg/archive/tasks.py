@@ -43,7 +43,7 @@ def plan_tasks(recordings: Sequence[Path], configs: Sequence[Path], out: Path) -
     out.mkdir(parents=True, exist_ok=True)
     (out / MARK).touch()
     groups = [out / name for name in _distinct(configs)] if len(configs) > 1 else [out]
-    chosen = [config.absolute() for config in configs] or [None]
+    chosen: list[Path | None] = [config.absolute() for config in configs] if configs else [None]
     return [
         Task(recording.absolute(), config, group / name)
         for config, group in zip(chosen, groups, strict=True)

@@ -24,7 +24,7 @@ class Terminal:
     def __init__(self, chosen: bool) -> None:
         self._chosen = chosen
         self._live = sys.stdout.isatty()
-        self._width = 0
+        self._width, self._last_line = 0, ""
         self._sfreq = 0.0
         self._latest: dict[str, Json] = {}
         self._logged, self._logged_line = time.monotonic(), ""
@@ -70,6 +70,8 @@ class Terminal:
             line = printable(line)[: shutil.get_terminal_size().columns - 1]
             print(f"\r{line:<{self._width}}", end="", flush=True)
             self._width = len(line)
+        elif status["state"] == "stopping" and self._sfreq:
+            self._last_line = line
         elif time.monotonic() > self._logged + _LOG_SECONDS and line != self._logged_line:
             self._logged, self._logged_line = time.monotonic(), line
             self._say(line)
@@ -103,6 +105,8 @@ class Terminal:
         return " | ".join(parts)
 
     def _show_totals(self, totals: Json) -> None:
+        if self._last_line:
+            self._say(self._last_line)
         skipped = sum(stage["skipped"] for stage in totals["stages"].values())
         self._say(
             f"Streamed {totals['samples'] / self._sfreq:.2f} s: {totals['gaps']} gaps "

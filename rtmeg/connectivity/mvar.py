@@ -151,13 +151,15 @@ def _fill_scatter(sums: Matrix, rows: Matrix, offset: Vector, out: Matrix) -> bo
         means[a] = sums[a // d, d, a % d] / count
     for a in range(size - 1, -1, -1):
         row, total = out[a], count * means[a]
+        present, products, mean = row[past:], sums[a // d, a % d], means[past:]
         for c in range(d):
-            row[past + c] = sums[a // d, a % d, c] - total * means[past + c]
+            present[c] = products[c] - total * mean[c]
         if a < past:
             own, later, later_total = row[a:past], out[a + d, a + d :], count * means[a + d]
             gained, lost, mean, later_mean = first[a:], final[a:], means[a:], means[a + d :]
+            gain, loss = first[a], final[a]
             for c in range(len(own)):
-                change = gained[0] * gained[c] - lost[0] * lost[c]
+                change = gain * gained[c] - loss * lost[c]
                 own[c] = later[c] + change + later_total * later_mean[c] - total * mean[c]
         for c in range(a):
             row[c] = 0.0

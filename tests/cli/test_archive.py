@@ -103,10 +103,13 @@ def test_a_labs_scheduler_outlasts_a_killed_worker(recording, tmp_path):
 
 
 def test_a_local_cluster_listens_on_loopback_only():
-    with cluster.connect(1, None):
+    def listening():
         own = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        ports = [c.laddr for p in own for c in p.net_connections() if c.status == "LISTEN"]
-    assert {address.ip for address in ports} == {"127.0.0.1"}
+        return {c.laddr for p in own for c in p.net_connections() if c.status == "LISTEN"}
+
+    before = listening()
+    with cluster.connect(1, None):
+        assert {address.ip for address in listening() - before} == {"127.0.0.1"}
 
 
 def test_bench_runs_a_config_and_leaves_nothing(recording, tmp_path):
