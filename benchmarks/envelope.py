@@ -1,7 +1,7 @@
 """Correlation with the true envelope against delay, beside the usual estimators at their best.
 
 A 10 Hz rhythm, modulated below 1 Hz, in white noise of the same RMS, at 250 Hz. Each peer is tried
-with many settings, and at each delay the best one counts.
+with many settings, and at each delay the best one counts, even if its own lag is longer.
 """
 
 from collections.abc import Iterator

@@ -17,7 +17,8 @@ from tests.support import scenes
 def run() -> Iterator[Figure]:
     raw = scene.squid_raw(20)
     yield from dipole(raw.info)
-    yield mvar(raw)
+    yield mvar(raw, stability=False)
+    yield mvar(raw, stability=True)
     yield temporal(raw)
     yield from spatial(raw)
 
@@ -58,29 +59,34 @@ def dipole(info: mne.Info) -> Iterator[Figure]:
     yield Figure("distance from MNE's dipoles, largest", apart.max(), "mm", at_most=1)
 
 
-def mvar(raw: mne.io.RawArray) -> Figure:
+def mvar(raw: mne.io.RawArray, stability: bool) -> Figure:
     """32 channels, order 6, 1000 samples, hops of 100."""
     samples, array = raw.get_data(), array_from_info(raw.info)
     picks = array.of_kind("mag")[:96:3]
-    analysis = Mvar(array, array.named(picks), order=6, spectra_hop=0, stability=False)
+    analysis = Mvar(array, array.named(picks), order=6, spectra_hop=0, stability=stability)
     analysis(samples[:, :1000])
     hops = [samples[:, n : n + 100].copy() for n in range(0, 10_000, 100)]
     window, scatter = (
         1e12 * samples[picks, :1000].T,
         np.cov(np.random.default_rng(0).random((224, 999))),
     )
+
+    def with_statsmodels() -> tuple:
+        model = VAR(window).fit(6, trend="c")
+        return np.linalg.slogdet(model.sigma_u_mle), stability and model.is_stable()
+
     ours, peer, floor = seconds(
         lambda: [analysis(hop) for hop in hops],
-        lambda: [np.linalg.slogdet(VAR(window).fit(6, trend="c").sigma_u_mle) for _ in range(10)],
+        lambda: [with_statsmodels() for _ in range(10)],
         lambda: [lapack.dpotrf(scatter.copy().T, lower=1, overwrite_a=1)[1] for _ in hops],
     )
     return Figure(
-        "MVAR hop",
+        "MVAR hop" + " and its stability" * stability,
         ours / 100,
         "s",
         ("statsmodels", peer / 10),
         ("one Cholesky", floor / 100),
-        faster=40,
+        faster=None if stability else 40,
     )
 
 
