@@ -1,13 +1,15 @@
 """One update of each imaging method: 306 channels at full rank, about 8,000 sources, 0.25 s."""
 
-import tracemalloc
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import mne
 import numpy as np
 
 from benchmarks import scene
 from benchmarks.figures import Figure, seconds
+from benchmarks.scaling import cost_of_process
 from rtmeg import Head, Imaging, SourceSpace, array_from_info
 from rtmeg.localize.whitening import Covariance
 from tests.support import scenes
@@ -64,11 +66,11 @@ def run() -> Iterator[Figure]:
     )
     yield Figure("rap_music", ours, "s", ("MNE's", peer), faster=20)
     for method in ("lcmv", "tf_music", "flo_tf_music", "sissy", "gibbs"):
-        tracemalloc.start()
         analysis = make(method)
         analysis(samples)
-        peak = tracemalloc.get_traced_memory()[1] + space.lead.nbytes
-        tracemalloc.stop()
         [taken] = seconds(lambda analysis=analysis: analysis(samples))
         yield Figure(method, taken, "s", floor=("kernel × samples", floor), at_most=0.5)
-        yield Figure(f"{method}, peak of its arrays", peak / 1e6, "MB", at_most=700)
+    for method in ("sissy", "gibbs"):
+        with tempfile.TemporaryDirectory() as name:
+            peak = cost_of_process(Path(name), 1, f'[imaging]\nmethod = "{method}"\nhop = 0.5')[1]
+        yield Figure(f"{method}, peak memory of a whole `rtmeg process`", peak, "MB", at_most=1000)

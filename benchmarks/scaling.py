@@ -14,9 +14,9 @@ from benchmarks.scene import save_scene
 from tests.support.running import COMMAND
 
 
-def _process(folder: Path, seconds: float) -> tuple[float, float]:
+def cost_of_process(folder: Path, seconds: float, more: str = "") -> tuple[float, float]:
     """CPU seconds, and peak memory in MB."""
-    recording, config = save_scene(folder, seconds)
+    recording, config = save_scene(folder, seconds, more=more)
     command = [*COMMAND, "process", recording, "--config", config, "--out", folder / f"{seconds}"]
     child, peak, cpu = psutil.Popen(command, stdout=subprocess.DEVNULL), 0, 0.0
     while child.poll() is None:
@@ -29,7 +29,9 @@ def _process(folder: Path, seconds: float) -> tuple[float, float]:
 
 def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name:
-        (start_up, _), short, long = (_process(Path(name), seconds) for seconds in (0.2, 20, 200))
+        (start_up, _), short, long = (
+            cost_of_process(Path(name), seconds) for seconds in (0.2, 20, 200)
+        )
     yield Figure(
         "CPU time for 200 s, less start-up",
         long[0] - start_up,

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from rtmeg.config.base import _models_in, validate
+from rtmeg.config.feedback import NamedFeatureSettings, ProtocolSettings
 from rtmeg.config.model import Config
 from rtmeg.drivers import make_driver
 from rtmeg.storage.config_file import load_config
@@ -25,7 +26,9 @@ def test_the_config_reference_lists_exactly_the_keys_there_are(section):
     text = re.search(rf"## `\[+{section}\]+`(.*?)(?=\n## |\Z)", page("config.md"), re.S)[1]
     column = 2 if section == "clean" else 1
     cells = [line.split("|")[column] for line in text.splitlines() if line.startswith("| ")]
-    models = _models_in(Config.model_fields[section].annotation)
+    models = list(_models_in(Config.model_fields[section].annotation))
+    if section == "feedback":
+        models += [NamedFeatureSettings, ProtocolSettings]
     assert set(re.findall(r"`(\w+)`", " ".join(cells))) == {
         k for m in models for k in m.model_fields
     } - {"step"}
