@@ -19,7 +19,7 @@ EVENT = struct.Struct(
 PAIR = struct.Struct("<II")  # a chunk's type and size, a selection, or the two counts
 WAIT = struct.Struct("<III")  # samples, events, milliseconds
 
-GET_HDR, GET_DAT, GET_EVT, GET_OK, GET_ERR = range(0x201, 0x206)
+GET_HDR, GET_DAT, GET_EVT, GET_OK = range(0x201, 0x205)
 WAIT_DAT, WAIT_OK = 0x402, 0x404
 NAMES, RESOLUTIONS, RES4, NEUROMAG_HEADER, ISOTRAK, HPI_RESULT = 1, 3, 7, 8, 9, 10
 DTYPES: list[np.dtype[Any]] = [

@@ -48,7 +48,7 @@ class Topography:
                 rows.append(row)
                 directions.append(radial)
         self._weights = np.array(rows).reshape(len(rows), len(self.picks))
-        self.points, self.equator = _flatten(np.array(directions).reshape(-1, 3))
+        self.points = _flatten(np.array(directions).reshape(-1, 3))
         self._pattern = np.zeros(len(self.picks))
         if self.usable:
             self._spline, self.coverage = _interpolation(self.points)
@@ -94,13 +94,12 @@ def _radial_weights(axes: Matrix, radial: Vector) -> Vector:
     return weights / reach if reach > _NEARLY_RADIAL else 0 * weights
 
 
-def _flatten(directions: Matrix) -> tuple[Matrix, float]:
-    """Azimuthal equidistant projection about +z into the unit disc, and the equator's radius."""
+def _flatten(directions: Matrix) -> Matrix:
+    """Azimuthal equidistant projection about +z into the unit disc."""
     polar = np.arccos(directions[:, 2].clip(-1, 1))
     azimuth = np.arctan2(directions[:, 1], directions[:, 0])
     rim = 1.06 * polar.max(initial=np.pi / 2)
-    points = (polar / rim)[:, None] * np.column_stack([np.cos(azimuth), np.sin(azimuth)])
-    return points, np.pi / 2 / rim
+    return (polar / rim)[:, None] * np.column_stack([np.cos(azimuth), np.sin(azimuth)])
 
 
 def _interpolation(points: Matrix) -> tuple[Matrix, Matrix]:

@@ -34,11 +34,9 @@ def _course(axes: Any, table: Columns, name: str, colour: str) -> None:
     steps = np.diff(times, append=times[-1])
     values = np.where(steps > 2.5 * np.median(steps), np.nan, values) if len(steps) > 2 else values
     axes.plot(times, np.where(trusted, values, np.nan), color=colour, linewidth=0.8)
-    axes.plot(
-        times[~trusted], values[~trusted], ".", color=_GREY, markersize=2, scaley=not trusted.any()
-    )
     if trusted.any():
         axes.set_ylim(axes.get_ylim())
+    axes.plot(times[~trusted], values[~trusted], ".", color=_GREY, markersize=2)
     axes.set_ylabel(name)
 
 
@@ -60,7 +58,7 @@ def dipoles(table: Columns) -> bytes:
         axes.set(xlabel=f"{right} (mm)", ylabel=f"{up} (mm)")
         axes.set_aspect("equal", "datalim")
     _course(row[3], table, "gof", _BLUE)
-    row[3].set(xlabel="s", ylim=(0, 1))
+    row[3].set(xlabel="time (s)", ylim=(0, 1))
     figure.colorbar(dots, ax=row[3], label="gof")
     return _png(figure)
 
@@ -69,7 +67,7 @@ def synchrony(table: Columns) -> bytes:
     figure, pair = _figure(2, sharex=True)
     for axes, name in zip(pair, ("s", "s_norm"), strict=True):
         _course(axes, table, name, _GREEN)
-    pair[1].set_xlabel("s")
+    pair[1].set_xlabel("time (s)")
     return _png(figure)
 
 
@@ -81,7 +79,7 @@ def feedback(table: Columns) -> bytes:
         shade = {"color": _GREEN, "alpha": 0.12, "transform": axes.get_xaxis_transform()}
         axes.fill_between(table["time"], 0, 1, table["training"], label="training", **shade)
         axes.legend(loc="upper right")
-    axes.set_xlabel("s")
+    axes.set_xlabel("time (s)")
     ages.hist(1e3 * table["age"][np.isfinite(table["age"])], 30, color=_BLUE, log=True)
     ages.set(xlabel="age (ms)", ylabel="values")
     return _png(figure)

@@ -1,16 +1,12 @@
-"""The supervisor's account of a run: results into the folder, totals, and the status message."""
+"""The supervisor's account of a run: results into the folder, and totals."""
 
 from collections import deque
-from collections.abc import Iterable
-from pathlib import Path
 
 from rtmeg.runtime.stage import Stage
-from rtmeg.sensors.array import SensorArray
 from rtmeg.storage.run_folder import RunFolder
 from rtmeg.stream.block import Result
 from rtmeg.types import Json
 
-_LOW_DISK_SECONDS = 300
 _REMEMBERED_EVENTS = 4096
 
 
@@ -74,19 +70,3 @@ class Journal:
             "shielding": stages["clean"].report.get("shielding"),
             "stages": {name: {k: s.summary()[k] for k in kept} for name, s in stages.items()},
         }
-
-
-def recording_status(
-    recorder: Stage | None, folder: Path | None, array: SensorArray | None
-) -> Json | None:
-    if not (recorder and folder and array):
-        return None
-    free = recorder.report.get("free")
-    left = None if free is None else free / (8 * len(array) * array.sfreq)
-    return {"folder": str(folder), "sample": recorder.sample, "free": free, "seconds_left": left}
-
-
-def disk_alarms(recording: Json | None) -> Iterable[str]:
-    left = recording and recording["seconds_left"]
-    if isinstance(left, float) and left < _LOW_DISK_SECONDS:
-        yield f"The disk has room for less than {_LOW_DISK_SECONDS // 60} more minutes of recording."

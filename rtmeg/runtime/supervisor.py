@@ -8,10 +8,11 @@ from math import inf
 from rtmeg.errors import InputError
 from rtmeg.runtime.commands import checked_command
 from rtmeg.runtime.hub import Hub
-from rtmeg.runtime.journal import Journal, disk_alarms, recording_status
+from rtmeg.runtime.journal import Journal
 from rtmeg.runtime.link import BEAT, Contact
 from rtmeg.runtime.plan import RECORDERS, SERVERS, Plan
 from rtmeg.runtime.stage import Stage
+from rtmeg.runtime.status import describe_run
 from rtmeg.storage import run_folder
 from rtmeg.stream.block import Event, Result
 from rtmeg.transport.payloads import checked, decode_result, encode_result
@@ -255,29 +256,14 @@ class Supervisor:
         self.hub.publish(encode_result(event, sfreq, now, now))
 
     def _publish_status(self) -> None:
-        stages, journal = self.stages, self.journal
-        recording = recording_status(stages.get("recorder"), self.plan.folder, self.plan.array)
-        shared = [*disk_alarms(recording), *filter(None, [journal.problem])]
-        own = {alarm: stage.name for stage in stages.values() for alarm in stage.own_alarms()}
-        for alarm in [*own, *shared]:
+        state = "stopping" if self.finishing else "running" if self.going else "starting"
+        status, raised = describe_run(self.plan, self.stages, self.journal)
+        for alarm, source in raised.items():
             if alarm not in self._alarms:
-                self._announce(alarm, own.get(alarm, "disk"))
-        self._alarms = [*own, *shared]
-        source = stages["acquisition"]
-        status = {
-            "state": "stopping" if self.finishing else "running" if self.going else "starting",
-            "sample": source.sample,
-            "rate": journal.rate(source.report.get("anchor"), time.time()),
-            "gaps": journal.gaps,
-            "lost": journal.lost,
-            "shielding": stages["clean"].report.get("shielding"),
-            "stages": {name: stage.summary() for name, stage in stages.items()},
-            "alarms": [alarm for stage in stages.values() for alarm in stage.alarms()] + shared,
-            "recording": recording,
-            "replay": source.report.get("replay"),
-            "dropped": self.hub.dropped + sum(s.report.get("dropped", 0) for s in stages.values()),
-            "control_port": self.hub.control_port,
-        }
+                self._announce(alarm, source)
+        self._alarms = list(raised)
+        status |= {"state": state, "control_port": self.hub.control_port}
+        status["dropped"] += self.hub.dropped
         self.hub.publish(encode("status", status), retain=True)
         self.listener("status", status)
 

@@ -35,8 +35,7 @@ class Event(NamedTuple):
     source: str = ""
 
 
-# What an operator can do live. These travel with the samples, so a replay repeats them.
-COMMAND_KINDS = ("marker", "bad", "good", "baseline")
+# The source of live changes. They travel with the samples, so a replay repeats them.
 OPERATOR = "operator"
 # Fields that messages and tables add to a result's values, or that have a meaning there.
 RESERVED = frozenset(("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape", "rows"))
