@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/rtmeg demo $(ARGS)
 
 test: .venv/.dev-installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 check: .venv/.dev-installed
 	$(BIN)/ruff check .
@@ -29,5 +29,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/.dev-installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	@touch $@ .venv/.installed

@@ -31,7 +31,7 @@ def test_the_config_reference_lists_exactly_the_keys_there_are(section):
         models += [NamedFeatureSettings, ProtocolSettings]
     assert set(re.findall(r"`(\w+)`", " ".join(cells))) == {
         k for m in models for k in m.model_fields
-    } - {"step"}
+    } - ({"step"} if section == "clean" else set())
 
 
 def examples(language):
