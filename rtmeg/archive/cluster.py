@@ -18,7 +18,7 @@ def connect(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise InputError('--jobs and --scheduler need Dask: pip install "rtmeg[dask]".') from None
+        raise InputError("--jobs and --scheduler need Dask: pip install distributed.") from None
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(
             distributed.LocalCluster(

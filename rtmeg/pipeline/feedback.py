@@ -14,7 +14,7 @@ from rtmeg.errors import InputError
 from rtmeg.feedback import features
 from rtmeg.feedback.features import Feature, Measure, ResultFeature, SignalFeature
 from rtmeg.feedback.loop import Feedback
-from rtmeg.feedback.protocol import Protocol, Sham
+from rtmeg.feedback.protocol import BLOCKS, Protocol, Sham
 from rtmeg.feedback.signals import Channels, Signals, VirtualSensor
 from rtmeg.localize.space import SourceSpace
 from rtmeg.pipeline import dipole
@@ -128,8 +128,14 @@ def _read_sham(path: Path) -> Sham:
         if len(row.cells) <= max(block, *columns):  # cut short by a crash
             continue
         time, level = numbers(row, columns, path)
-        if last is not None and not time > last:
-            raise InputError(f"Time in the sham file {path} does not rise after {last:g} s.")
+        if (
+            not (-1.0 if last is None else last) < time < np.inf
+            or row.cells[block].lower() not in BLOCKS
+        ):
+            raise InputError(
+                f"Line {row.line} of the sham file {path} needs a time after that of the line "
+                f"before, and a block that is one of {', '.join(BLOCKS)}."
+            )
         training = row.cells[block].lower() == "training"
         trained, last = trained + (time - last if training and last is not None else 0.0), time
         if training and 0 <= level <= 1:  # stretches that were withheld then are bridged
