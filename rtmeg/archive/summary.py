@@ -42,6 +42,7 @@ def _figures(folder: Path) -> Json:
         return {"state": "failed", "problem": f"{folder} is not visible from here."}
     bads = {event.value for event in read_events(folder / run_folder.EVENTS) if event.kind == "bad"}
     figures = {key: summary.get(key) for key in ("gaps", "shielding")}
+    figures["problem"] = " ".join(summary.get("warnings", ()))
     figures["seconds"] = summary["samples"] / summary["sfreq"]
     figures["bads"] = len(bads.union(run_folder.read_array(folder).bads))
     for name, columns in _MEDIANS.items():

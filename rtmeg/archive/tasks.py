@@ -74,7 +74,8 @@ def run_task(task: Task, work: Callable[[Job, Path], object] = process) -> Outco
         if task.folder.exists():
             if run_folder.read_summary(task.folder).get("fingerprint") != key:
                 raise InputError(
-                    f"{task.folder} holds the results of another recording or config. "
+                    f"{task.folder} holds the results of another recording or config, or of a file "
+                    "that has changed since. "
                     "Move it away, or choose another --out."
                 )
             return Outcome("kept")

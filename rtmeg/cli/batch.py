@@ -43,7 +43,7 @@ def process_all(
     sweep_drafts(tasks)
     if failures := sum(outcome.state == "failed" for outcome in outcomes.values()):
         raise InputError(
-            f"{failures} of {len(tasks)} runs could not be processed. The same command tries them again."
+            f"{failures} of {len(tasks)} runs could not be processed. A rerun skips the others."
         )
 
 
@@ -71,7 +71,9 @@ def process_one(job: Job, out: Path) -> None:
         progress.update(task, completed=done, total=total)
 
     try:
-        process(job, out, announce, advance)
+        warnings = process(job, out, announce, advance)["warnings"]
     finally:
         if progress.live.is_started:
             progress.stop()
+    for warning in warnings:
+        print(printable(f"Warning: {warning}"), file=sys.stderr)

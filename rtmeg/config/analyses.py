@@ -6,19 +6,20 @@ from pydantic import Field, model_validator
 
 from rtmeg.config.base import ConfigPath, Positive, PositiveSeconds, Seconds, Section
 
-StreamTime = Annotated[float, Field(ge=0, le=1e7)]
-
 
 class NoiseSettings(Section):
-    baseline: tuple[StreamTime, StreamTime] | None = None
+    baseline: tuple[float, float] | None = None
     noise_cov: ConfigPath | None = None
 
     @model_validator(mode="after")
     def _one_noise_model(self) -> Self:
         if self.baseline and self.noise_cov:
             raise ValueError("give baseline or noise_cov, not both")
-        if self.baseline and self.baseline[0] >= self.baseline[1]:
-            raise ValueError("baseline is [start, stop] in seconds, and must stop after it starts")
+        if self.baseline and not 0 <= self.baseline[0] < self.baseline[1] <= 1e7:
+            raise ValueError(
+                "baseline is [start, stop] in seconds from the start of the stream, and must stop "
+                "after it starts"
+            )
         return self
 
 

@@ -1,10 +1,11 @@
 """`[feedback]`, `[evoked]`, `[[stage]]` and `[outputs]`."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from rtmeg.config.analyses import NoiseSettings, StreamTime
+from rtmeg.config.analyses import NoiseSettings
 from rtmeg.config.base import (
     ConfigPath,
     Point,
@@ -35,6 +36,10 @@ _TAKEN = RESERVED | {"value", "block", "threshold", "z", "level", "reward", "wit
 def _locate(name: str, info: ValidationInfo) -> str:
     file, _, attribute = name.rpartition(":")
     return f"{resolve(file, info)}:{attribute}" if file.endswith(".py") else name
+
+
+def _table(path: Path) -> Path:
+    return path / "feedback.tsv" if path.is_dir() else path
 
 
 Code = Annotated[str, AfterValidator(_locate)]  # "file.py:name" or "package.module:name"
@@ -85,7 +90,7 @@ class ProtocolSettings(Section):
         list[tuple[Literal["baseline", "training", "rest"], Positive]], Field(min_length=1)
     ]
     repeat: int = Field(default=1, ge=1, le=1000)
-    start: StreamTime = 0.0
+    start: float = Field(default=0.0, ge=0, le=1e7)
     rule: Literal["zscore", "threshold", "percentile", "staircase"] = "zscore"
     direction: Literal["up", "down"] = "up"
     threshold: float | None = None
@@ -94,7 +99,7 @@ class ProtocolSettings(Section):
     history: PositiveSeconds = 30.0
     interval: PositiveSeconds = 5.0
     step: Positive = 0.2
-    sham: ConfigPath | None = None
+    sham: Annotated[ConfigPath, AfterValidator(_table)] | None = None
 
 
 class FeedbackSettings(FeatureSettings):

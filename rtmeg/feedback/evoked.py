@@ -119,7 +119,8 @@ class Evoked(WindowedAnalysis):
         array, bads, flags = self.array, self.operator.bads, 0
         for start, stop, own in self._spoilt:
             flags |= own if start <= last and stop > first else 0
-        flags |= Flag.GAP.value * (epoch.shape[1] <= last - first)
+        if epoch.shape[1] <= last - first:
+            return "samples are missing, or lie beyond the stream"
         flags |= Flag.ARTEFACT.value * (not np.isfinite(epoch[array.signals]).all())
         if flags or not self.reject:
             return flag_words(flags)

@@ -36,6 +36,8 @@ class Feedback(WindowedAnalysis):
         window = max(feature.window for feature in features.values())
         super().__init__(array, window, array.samples(hop), np.arange(len(array)), operator)
         self.features, self.protocol, self.max_age = features, protocol, max_age
+        if protocol:
+            protocol.check_baseline(window / array.sfreq, self.hop / array.sfreq)
         self.delay, self.frequency = first.delay, first.frequency
         self.memory += array.samples(2 * _CHECKPOINT_SECONDS)
         self.columns = (*features, *(protocols.COLUMNS if protocol else ()))

@@ -59,7 +59,7 @@ class Protocol:
         self._recent: deque[tuple[float, float]] = deque()
         self._state = {"time": -1.0, "count": 0.0, "mean": 0.0, "squares": 0.0, "block": 0.0}
         self._state |= {"threshold": nan if threshold is None else threshold}
-        self._state |= {"due": 0.0, "tries": 0.0, "hits": 0.0, "trained": 0.0}
+        self._state |= {"due": 0.0, "tries": 0.0, "hits": 0.0, "trained": 0.0, "reach": 0.0}
 
     def _check(self) -> None:
         if "training" not in self._names:
@@ -75,6 +75,17 @@ class Protocol:
             raise InputError(
                 f"The sham file is too short: it holds {self.sham.seconds[-1]:.1f} s of training, "
                 f"and this protocol has {self._training:g} s."
+            )
+
+    def check_baseline(self, first: float, hop: float) -> None:
+        """Refuse a baseline that ends before enough values, which begin at `first` seconds, have come."""
+        training = self._names.index("training")
+        ends = [self._edges[n] for n in range(training) if self._names[n] == "baseline"]
+        needed = max(first, self._edges[0]) + _FEWEST_VALUES * hop
+        if self.rule in ("zscore", "staircase") and ends[-1] < needed:
+            raise InputError(
+                f"The baseline block ends at {ends[-1]:g} s, but the feature gives its first "
+                f"{_FEWEST_VALUES} values only by {needed:.2g} s. Lengthen it."
             )
 
     def describe(self) -> str:
@@ -97,7 +108,7 @@ class Protocol:
         mean, spread = self._norm()
         threshold, level = state["threshold"], nan
         if block == "training" and isfinite(value):
-            scale = spread if spread > 0 else abs(threshold) / 4 or 1.0
+            scale = self._scale() or 1.0
             level = 0.5 + 0.5 * tanh(self._sign * (value - threshold) / (2 * scale))
         if self.sham and isfinite(level):
             level = float(np.interp(state["trained"], self.sham.seconds, self.sham.levels))
@@ -109,8 +120,14 @@ class Protocol:
         count, mean, squares = (self._state[key] for key in ("count", "mean", "squares"))
         return (mean, sqrt(squares / (count - 1))) if count >= _FEWEST_VALUES else (nan, nan)
 
+    def _scale(self) -> float:
+        """The baseline's spread or, if it has none, a share of the largest value so far."""
+        spread = self._norm()[1]
+        return spread if spread > 0 else (abs(self._given or 0.0) or self._state["reach"]) / 4
+
     def _learn(self, time: float, value: float, block: str) -> None:
         state = self._state
+        state["reach"] = max(state["reach"], abs(value))
         if block == "baseline":
             state["count"] += 1
             change = value - state["mean"]
@@ -126,7 +143,7 @@ class Protocol:
             state["due"] = state["due"] or time + self.interval
             if time >= state["due"] and state["tries"]:
                 harder = 1 if state["hits"] > self.success * state["tries"] else -1
-                state["threshold"] += harder * self._sign * self.step * spread
+                state["threshold"] += harder * self._sign * self.step * self._scale()
                 state.update(due=time + self.interval, tries=0.0, hits=0.0)
             state["tries"] += 1
             state["hits"] += self._sign * (value - state["threshold"]) > 0

@@ -11,7 +11,7 @@ from rtmeg.localize.inverse import SpaceAnalysis
 from rtmeg.localize.methods.choice import check_settings, make_method
 from rtmeg.localize.methods.common import Estimate, Model
 from rtmeg.localize.space import SourceSpace
-from rtmeg.localize.whitening import Covariance
+from rtmeg.localize.whitening import Covariance, make_whitener
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import as_samples
@@ -19,6 +19,7 @@ from rtmeg.stream.block import Flag, Result
 from rtmeg.types import Matrix
 
 _COLUMNS = {"gibbs": ("probability", "rhat"), "lcmv": ()}
+_SAMPLES_PER_RANK = 5  # with far fewer, a beamformer cancels the source it should find
 
 
 class Imaging(SpaceAnalysis):
@@ -43,13 +44,23 @@ class Imaging(SpaceAnalysis):
         **settings: Any,
     ) -> None:
         check_settings(method, settings)
-        span = max(window, settings.pop("covariance_window", None) or 0.0)
-        if method == "lcmv" and array.samples(span) < 2:
-            raise InputError("lcmv needs a covariance: set [imaging] window or covariance_window.")
+        space, span = space or SourceSpace.grid(array), window
+        if settings.get("regularization") == "discrepancy" and not (baseline or noise_cov):
+            raise InputError(
+                "The discrepancy rule needs measured noise: set baseline or noise_cov."
+            )
+        given = settings.pop("covariance_window", None)
+        if method == "lcmv":
+            rank = len(make_whitener(array, space.picks, operator or Operator.as_recorded(array)))
+            span = max(window, given or _SAMPLES_PER_RANK * rank / array.sfreq)
+            if array.samples(span) <= rank:
+                raise InputError(
+                    f"lcmv cannot estimate a covariance of rank {rank} from {array.samples(span)} "
+                    f"samples. Give it {_SAMPLES_PER_RANK * rank / array.sfreq:.2g} s."
+                )
         self.method, self._solve = method, make_method(method, array.samples(window), **settings)
         self.robust = method == "flo_tf_music" or settings.get("p") is not None
         self._announced = False
-        space = space or SourceSpace.grid(array)
         super().__init__(array, space, span, hop, baseline, noise_cov, operator)
         self.rebuild()
         # Compiles the kernels before the first sample, on a method that then forgets it.
@@ -107,4 +118,6 @@ def estimate_sources(
         raise InputError(
             "estimate_sources takes at least one sample, and noise_cov for a baseline."
         )
+    if method == "lcmv":
+        settings["covariance_window"] = data.shape[1] / array.sfreq
     return Imaging(array, method, window=data.shape[1] / array.sfreq, **settings)(data)[-1]

@@ -1,5 +1,6 @@
 """`rtmeg emulate`: the simulator or a recording, served as a device would."""
 
+import json
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -31,7 +32,11 @@ def emulate(
         with closing(kind(array, port)) as emulator:
             if save:
                 _save_rig(emulator, save)
-            say(f"# Emulating {device}. To read it:\n{tomli_w.dumps({'source': emulator.source})}")
+            keys = "".join(
+                f"\n{key} = {json.dumps(value)}" for key, value in emulator.source.items()
+            )
+            hint = f"{save} reads it" if save else "--save writes a config with the geometry too"
+            say(f"# Emulating {device}; {hint}.\n[source]{keys}")
             while not emulator.awaited:
                 time.sleep(0.01)
             left = job.limit(array) or np.iinfo(int).max

@@ -25,6 +25,7 @@ from rtmeg.sensors.operator import Operator
 from rtmeg.storage.delimited import numbers, read_rows
 from rtmeg.storage.models import read_covariance
 from rtmeg.stream.analysis import WindowedAnalysis
+from rtmeg.stream.guard import as_number
 
 _DELAY, _WINDOW = 0.1, 0.5
 
@@ -77,7 +78,7 @@ class _FeatureMaker:
     def _measure(self, s: FeatureSettings, n: int) -> Measure:
         if s.band is None:
             function = load_callable(s.feature, self.array.sfreq, s.options or {})
-            return lambda samples: float(function(samples.copy()))
+            return lambda samples: as_number(function(samples.copy()), s.feature)
         power = features.band_power(s.band, n, self.array.sfreq)
         if s.over:
             return features.ratio(power, features.band_power(s.over, n, self.array.sfreq))
@@ -114,7 +115,6 @@ def _protocol(settings: ProtocolSettings) -> Protocol:
 
 
 def _read_sham(path: Path) -> Sham:
-    path = path / "feedback.tsv" if path.is_dir() else path
     rows = (row for row in read_rows(path, "sham file") if row.cells)
     for header in rows:
         names = [cell.lower() for cell in header.cells]

@@ -89,6 +89,11 @@ def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
         yield "No geometry: only viewing, filters and MVAR are possible. See [sensors] geometry."
     yield f"Bad channels: {listing(array.bads, 32)}"
     yield f"Triggers: {listing(array.named(trigger_picks(array, job.given.sensors.triggers)))}"
+    if isinstance(driver, ReplayDriver):
+        markers = Counter(
+            event.value for event in driver.recording.events if event.kind == "marker"
+        )
+        yield f"Markers: {listing((f'{text} ({n})' for text, n in markers.most_common()), 16)}"
     if array.projectors:
         active = sum(projector.active for projector in array.projectors)
         yield f"Projectors: {len(array.projectors)}, of which {active} applied"

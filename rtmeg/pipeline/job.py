@@ -88,4 +88,6 @@ def job_for_recording(path: Path, config: Path | None = None, **options: float |
         loaded = load_config(stored).model_copy(
             update={"network": NetworkSettings(), "outputs": OutputSettings()}
         )
+    if run_folder.is_run_folder(path) and not (path / run_folder.ACQUIRED).exists():
+        path = Path(run_folder.read_summary(path).get("recording", path))  # one that `process` made
     return Job.model_validate({"config": loaded, "recording": path.absolute(), **options})

@@ -35,7 +35,8 @@ _EVENTS = {
 def write_report(folder: Path) -> Path:
     if not (run_folder.is_run_folder(folder) and (folder / run_folder.CONFIG).is_file()):
         raise InputError(
-            f"{folder} is not a run folder: it lacks {run_folder.SUMMARY} or its config."
+            f"{folder} is not a run folder: it lacks {run_folder.SUMMARY} or its config. "
+            "In a batch, each subfolder is one."
         )
     with reading(folder, "run folder"):
         body = "\n".join(_sections(folder))
@@ -62,6 +63,7 @@ def _sections(folder: Path) -> Iterator[str]:
     yield f"<h2>Latency</h2>{_latency(summary)}"
     for title, name, plot in (
         ("Dipoles", "dipoles.tsv", plots.dipoles),
+        ("Strongest source", "sources.tsv", plots.sources),
         ("Synchronization", "synchrony.tsv", plots.synchrony),
         ("Feedback", "feedback.tsv", plots.feedback),
     ):
@@ -71,6 +73,10 @@ def _sections(folder: Path) -> Iterator[str]:
             if np.isfinite(rewards).any():
                 flagged += f" Rewarded in {np.nanmean(rewards):.0%} of the training."
             yield f"<h2>{title}</h2>{_image(plot(table), title)}{_text(flagged)}"
+    if (folder / "evoked.tsv").exists():
+        latest = {row["condition"]: row for row in read_rows(folder / "evoked.tsv")}
+        counts = [(name, row["count"], row["rejected"]) for name, row in latest.items()]
+        yield f"<h2>Evoked responses</h2>{_table(('condition', 'epochs', 'rejected'), counts)}"
 
 
 def _facts(summary: Json) -> Iterator[tuple[str, object]]:
@@ -79,6 +85,7 @@ def _facts(summary: Json) -> Iterator[tuple[str, object]]:
     yield "stream", f"{length}{summary['channels']} channels at {summary['sfreq']:g} Hz"
     if "gaps" in summary:
         yield "gaps", f"{summary['gaps']} ({summary['lost']} samples)"
+    yield from (("warning", line) for line in summary.get("warnings", ()))
     yield from (("" if n else "chain", line) for n, line in enumerate(summary.get("chain", ())))
 
 
@@ -116,6 +123,7 @@ def _latency(summary: Json) -> str:
 
 def _columns(path: Path) -> plots.Columns:
     rows = read_rows(path) if path.exists() else []
+    rows = [row for row in rows if row.get("rank", "1") == "1"]
     names = [name for name in (rows[0] if rows else ()) if name not in ("block", "withheld")]
     table = {name: np.array([row[name] or "nan" for row in rows], dtype=float) for name in names}
     if rows and "block" in rows[0]:

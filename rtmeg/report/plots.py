@@ -50,16 +50,24 @@ def spectra(found: Spectra) -> bytes:
 
 
 def dipoles(table: Columns) -> bytes:
+    return _places(table, "gof", 1.0)
+
+
+def sources(table: Columns) -> bytes:
+    return _places(table, "value", None)
+
+
+def _places(table: Columns, name: str, most: float | None) -> bytes:
     figure, row = _figure(1, 4, width_ratios=(1, 1, 1, 1.6))
     trusted = table["flags"] == 0
     for axes, (right, up) in zip(row, combinations("xyz", 2), strict=False):
         points = (1e3 * table[axis][trusted] for axis in (right, up))
-        dots = axes.scatter(*points, c=table["gof"][trusted], s=4, vmin=0, vmax=1)
+        dots = axes.scatter(*points, c=table[name][trusted], s=4, vmin=0, vmax=most)
         axes.set(xlabel=f"{right} (mm)", ylabel=f"{up} (mm)")
         axes.set_aspect("equal", "datalim")
-    _course(row[3], table, "gof", _BLUE)
-    row[3].set(xlabel="time (s)", ylim=(0, 1))
-    figure.colorbar(dots, ax=row[3], label="gof")
+    _course(row[3], table, name, _BLUE)
+    row[3].set(xlabel="time (s)", ylim=(0, most))
+    figure.colorbar(dots, ax=row[3], label=name)
     return _png(figure)
 
 

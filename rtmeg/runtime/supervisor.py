@@ -294,7 +294,8 @@ class Supervisor:
             self.journal.flush()
             try:
                 state = "incomplete" if self.problems() else "complete"
-                self.journal.folder.close(state, self.journal.totals(self.stages))
+                for text in self.journal.folder.close(state, self.journal.totals(self.stages)):
+                    self.listener("notice", {"text": f"Note: {text}"})
             except OSError as error:
                 self.journal.problem = f"Cannot write to {self.plan.folder}: {error.strerror}."
 

@@ -43,6 +43,11 @@ def open_other(path: Path) -> Recording:
                 path, path.parent / "config", shape if shape.exists() else None, verbose="error"
             )
         )
+    if path.is_dir() and not path.suffix:
+        raise InputError(
+            f"{path} is a folder, but neither a recording, a run nor a BIDS data set. "
+            f"Name the recordings, as in {path / '*.fif'}."
+        )
     return from_raw(mne.io.read_raw(path, verbose="error"))
 
 

@@ -16,6 +16,7 @@ from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.storage.config_file import save_config
 from rtmeg.storage.tables import Table
+from rtmeg.storage.warnings import Warnings
 from rtmeg.stream.block import Result
 from rtmeg.types import Json
 
@@ -114,6 +115,7 @@ class RunFolder:
         self._files |= {CUSTOM + stage.name: f"stage_{stage.name}.tsv" for stage in config.stage}
         self._tables: dict[str, Table] = {}
         self._savers: dict[str, Saver] = {}
+        self._warnings = Warnings()
         self._summary: Json = {
             "folder_version": FOLDER_VERSION,
             "state": "running",
@@ -142,6 +144,7 @@ class RunFolder:
 
     def write(self, results: Iterable[Result]) -> None:
         for result in results:
+            self._warnings.note(result)
             if result.topic in self._files:
                 self._tabulate(result)
             if saver := SAVERS.get(result.topic):
@@ -167,7 +170,8 @@ class RunFolder:
         for table in self._tables.values():
             table.flush()
 
-    def close(self, state: str, totals: Json) -> None:
+    def close(self, state: str, totals: Json) -> list[str]:
+        """Returns the warnings, which `run.json` holds too."""
         for topic, (_, section, _) in TABLES.items():
             if topic not in self._tables and getattr(self._config, section):
                 self._empty_table(topic)
@@ -176,7 +180,10 @@ class RunFolder:
             saver.close()
         rows = {table.path.name: table.rows for table in self._tables.values()}
         ending = {"state": state, "ended": _now(), **totals, "rows": rows}
-        write_summary(self.path, self._summary | ending)
+        empty = [name for name, count in rows.items() if not count and name != EVENTS]
+        warnings = list(self._warnings.lines(empty))
+        write_summary(self.path, self._summary | ending | {"warnings": warnings})
+        return warnings
 
 
 def _now() -> str:

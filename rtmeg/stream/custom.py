@@ -7,7 +7,7 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import RESERVED, Flag, Result
-from rtmeg.stream.guard import Guard
+from rtmeg.stream.guard import Guard, as_number
 from rtmeg.types import Indices, Json, Matrix
 
 
@@ -43,7 +43,7 @@ class Custom(WindowedAnalysis):
         if found is None:
             return {}
         named = found if isinstance(found, Mapping) else {"value": found}
-        values = {str(key): float(value) for key, value in named.items()}
+        values = {str(key): as_number(value, str(key)) for key, value in named.items()}
         if taken := RESERVED.intersection(values):
             raise ValueError(f'"{min(taken)}" is a field of every result; choose another name')
         self._keys = self._keys or list(values)

@@ -9,6 +9,14 @@ Value = TypeVar("Value")
 _MOST_REPORTS = 20
 
 
+def as_number(value: Any, owner: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        kind = f"{type(value).__name__}{getattr(value, 'shape', '')}"
+        raise TypeError(f"{owner} must give one number, not a {kind}") from None
+
+
 class Guard:
     """Each distinct exception becomes one fault event."""
 

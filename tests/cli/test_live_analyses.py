@@ -68,3 +68,14 @@ def test_a_slow_method_skips_its_own_windows_and_says_so(recording, tmp_path):
     skips = {row["source"] for row in rows(tmp_path / "o" / "events.tsv") if row["kind"] == "skip"}
     assert skips == {"imaging"}
     assert len(table(tmp_path / "o" / "dipoles.tsv")) == 59
+
+
+def test_a_run_with_nothing_usable_says_so(recording, tmp_path):
+    write(tmp_path / "mine.py", "def each(window, sfreq):\n    return window.std(axis=1)")
+    text = '[evoked]\ntriggers = [5]\n[feedback]\nfeature = "mine.py:each"\nchannels = ["OPM1?"]\n'
+    text += '[feedback.protocol]\nblocks = [["baseline", 30], ["training", 30]]'
+    done = run(
+        "process", recording, "--config", write(tmp_path / "c.toml", text), "--out", tmp_path / "o"
+    )
+    for warning in ("each must give one number", "No epoch was accepted", "No feedback was given"):
+        assert warning in done.stderr

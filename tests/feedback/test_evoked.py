@@ -38,7 +38,7 @@ def test_averages_equal_mnes_and_their_dipole_sharpens(tmp_path):
     reasons = {
         r["value"][3:] for r in rows(tmp_path / "o" / "events.tsv") if r["kind"] == "rejected"
     }
-    assert reasons == {"gap", "OPM5 swings too far"}
+    assert reasons == {"samples are missing, or lie beyond the stream", "OPM5 swings too far"}
     fits = table(tmp_path / "o" / "evoked.tsv")
     fits = fits[fits["condition"] == 1]
     assert np.linalg.norm(positions(fits)[-1] - scenes.SOURCE) < 0.003

@@ -94,6 +94,10 @@ def test_a_sham_shows_the_earlier_runs_levels_and_must_be_long_enough(tmp_path):
     with pytest.raises(InputError, match=r"too short: it holds 8\.0 s .* has 12 s"):
         run("long", samples, CONFIG.replace("repeat = 2", 'repeat = 3\nsham = "real"'))
     assert not (tmp_path / "long").exists()
+    run("named", samples, CONFIG + 'sham = "real"')
+    (tmp_path / "real" / "feedback.tsv").unlink()
+    again = process(job_for_recording(tmp_path / "named"), tmp_path / "again")
+    assert again["rows"]["feedback.tsv"] == len(real)
 
 
 @pytest.mark.parametrize(
@@ -107,3 +111,13 @@ def test_a_sham_shows_the_earlier_runs_levels_and_must_be_long_enough(tmp_path):
 def test_a_protocol_that_cannot_work_is_refused(keys, cause):
     with pytest.raises(InputError, match=cause):
         Protocol(**keys)
+
+
+def test_a_flat_baseline_still_moves_the_level():
+    levels = follow(Protocol(BLOCKS), 35e-9 * (TIMES > 20))["level"]
+    assert levels[300] == 0.5 and levels[-1] > 0.85
+
+
+def test_a_baseline_that_ends_before_the_first_values_is_refused(build):
+    with pytest.raises(InputError, match=r"ends at 0\.5 s"):
+        build(CONFIG.replace('"baseline", 3', '"baseline", 0.5'), SensorArray.create("a", 250))

@@ -88,7 +88,8 @@ def test_shared_behaviour_and_bad_samples(method):
     quiet = samples[1] + scenes.sensor_noise(scenes.plain_helmet(), 2000, np.random.default_rng(0))
     check_processor(lambda array: Imaging(array, method, space, 0.4, 0.4), (array, quiet))
     quiet[3, 250], quiet[:, 400:600] = np.nan, 0.0
-    results = Imaging(array, method, space, 0.4, 0.4)(quiet[:, :800])[1:]
+    keys = {"covariance_window": 0.4} if method == "lcmv" else {}
+    results = Imaging(array, method, space, 0.4, 0.4, **keys)(quiet[:, :800])[1:]
     assert [r.flags for r in results] == [0, Flag.FAILED, Flag.FAILED, 0]
     assert results[1].values["rows"][0].keys() == results[0].values["rows"][0].keys()
 
@@ -106,3 +107,17 @@ def test_settings_that_do_not_fit_are_refused(method, settings, cause):
     array, samples = small_scene()
     with pytest.raises(InputError, match=cause):
         estimate_sources(samples[:, :100], array, method, **settings)
+
+
+def test_lcmv_on_short_windows_keeps_a_covariance_that_is_long_enough():
+    info = scenes.plain_helmet(32, 500.0)
+    samples = scenes.opm_scene(info, 3.0)[1] + scenes.sensor_noise(
+        info, 1500, np.random.default_rng(0)
+    )
+    array = array_from_info(scenes.as_raw(info, samples.copy()).info)
+    space = SourceSpace.grid(array, Head(scenes.ORIGIN, 0.08))
+    rows = [r.values["rows"][0] for r in Imaging(array, "lcmv", space, hop=0.25)(samples)[1:]]
+    found = np.array([[row[axis] for axis in "xyz"] for row in rows])
+    assert np.linalg.norm(found - scenes.SOURCE, axis=1).max() < 0.01
+    with pytest.raises(InputError, match="rank 96 from 50 samples"):
+        Imaging(array, "lcmv", space, covariance_window=0.1)

@@ -1,0 +1,40 @@
+"""What a user should hear at the end of a run that otherwise looks like a success."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from math import isfinite
+
+from rtmeg.stream.block import Result
+
+_MOST_FAULTS = 5
+_EVOKED_HINT = " No epoch was accepted; rtmeg inspect lists the triggers and markers."
+_HINT = " The stream may be shorter than a window and its baseline."
+
+
+class Warnings:
+    def __init__(self) -> None:
+        self._faults: dict[str, None] = {}
+        self._rejections: Counter[str] = Counter()
+        self._shown: bool | None = None  # whether a protocol gave any feedback
+
+    def note(self, result: Result) -> None:
+        values = result.values
+        if result.topic == "feedback" and "level" in values:
+            self._shown = self._shown or (values["level"] is not None and isfinite(values["level"]))
+        elif result.topic == "event" and values["kind"] == "rejected":
+            self._rejections[values["value"].rpartition(": ")[2]] += 1
+        elif (
+            result.topic == "event"
+            and values["kind"] == "fault"
+            and len(self._faults) < _MOST_FAULTS
+        ):
+            self._faults[values["value"]] = None
+
+    def lines(self, empty_tables: Iterable[str]) -> Iterator[str]:
+        yield from self._faults
+        for name in empty_tables:
+            yield f"{name} has no rows.{_EVOKED_HINT if name == 'evoked.tsv' else _HINT}"
+        for reason, _ in self._rejections.most_common(1):
+            yield f"{self._rejections.total()} epochs were left out, most often for: {reason}."
+        if self._shown is False:
+            yield "No feedback was given: training was not reached, or every value was withheld."
