@@ -1,7 +1,8 @@
 """Correlation with the true envelope against delay, beside the usual estimators at their best.
 
 A 10 Hz rhythm, modulated below 1 Hz, in white noise of the same RMS, at 250 Hz. Each peer is tried
-with many settings, and at each delay the best one counts, even if its own lag is longer.
+with many settings. At each delay the best counts of those that lag no more than that. The best of
+all settings, which at short delays reports the past, is given too.
 """
 
 from collections.abc import Iterator
@@ -36,14 +37,25 @@ def run() -> Iterator[Figure]:
         turn = np.exp(2j * np.pi * np.mean(BAND) * np.arange(n) / SFREQ)
         for taper in (np.hanning(n), np.ones(n)):
             peers["windowed FFT"].append(np.abs(signal.lfilter(taper * turn, 1, samples)))
+    lags = range(0, 130)
+    tables = {
+        name: np.array(
+            [[correlation(estimate, truth, lag) for lag in lags] for estimate in estimates]
+        )
+        for name, estimates in peers.items()
+    }
     curves: dict[str, list[float]] = {name: [] for name in ("rtmeg", *peers)}
     for delay in DELAYS:
-        ours = np.abs(signal.lfilter(envelope_filter(BAND, delay, SFREQ)[::-1], 1, samples))
-        for name, estimates in {"rtmeg": [ours], **peers}.items():
-            curves[name].append(max(correlation(e, truth, round(delay * SFREQ)) for e in estimates))
-        for name in peers:
-            peer = curves[name][-1]
-            yield Figure(
-                f"r at {1e3 * delay:.0f} ms", curves["rtmeg"][-1], "", (name, peer), at_least=peer
-            )
-    save_curves("envelope", [1e3 * d for d in DELAYS], {"": curves}, "delay (ms)", "correlation")
+        lag, taps = round(delay * SFREQ), envelope_filter(BAND, delay, SFREQ)[::-1]
+        ours = correlation(np.abs(signal.lfilter(taps, 1, samples)), truth, lag)
+        curves["rtmeg"].append(ours)
+        for name, table in tables.items():
+            quick = table[table.argmax(axis=1) <= lag + 1, lag]
+            curves[name].append(peer := quick.max() if len(quick) else np.nan)
+            label = f"r at {1e3 * delay:.0f} ms"
+            if len(quick):
+                yield Figure(label, ours, "", (name, peer), at_least=peer)
+            yield Figure(label, ours, "", (f"{name} at any lag", table[:, lag].max()))
+    save_curves(
+        "envelope", [1e3 * d for d in DELAYS], {"": curves}, "delay (ms)", "correlation", zero=False
+    )

@@ -75,7 +75,13 @@ def seconds(*actions: Callable[[], object], repeats: int = 5) -> list[float]:
 
 
 def save_curves(
-    name: str, x: Sequence[float], panels: dict[str, dict], across: str, up: str, log: bool = False
+    name: str,
+    x: Sequence[float],
+    panels: dict[str, dict],
+    across: str,
+    up: str,
+    log: bool = False,
+    zero: bool = True,
 ) -> None:
     """Plot each panel's named curves into the output folder."""
     from matplotlib.figure import Figure as Canvas
@@ -87,6 +93,6 @@ def save_curves(
             axes.plot(x, curve, marker=marker, label=label)
         axes.set(title=title, xlabel=across, ylabel=up, xscale="log" if log else "linear")
         axes.legend()
-    row[0].set_ylim(bottom=0)
+    row[0].set_ylim(bottom=0 if zero else None)
     OUTPUT.mkdir(exist_ok=True)
     canvas.savefig(OUTPUT / f"{name}.png", dpi=90)

@@ -63,7 +63,7 @@ def mvar(raw: mne.io.RawArray, stability: bool) -> Figure:
     """32 channels, order 6, 1000 samples, hops of 100."""
     samples, array = raw.get_data(), array_from_info(raw.info)
     picks = array.of_kind("mag")[:96:3]
-    analysis = Mvar(array, array.named(picks), order=6, spectra_hop=0, stability=stability)
+    analysis = Mvar(array, array.named(picks), order=6, spectra_hop=0, stability=stability or None)
     analysis(samples[:, :1000])
     hops = [samples[:, n : n + 100].copy() for n in range(0, 10_000, 100)]
     window, scatter = (

@@ -62,4 +62,4 @@ class MvarSettings(Section):
     decimate: int = Field(default=1, ge=1, le=1000)
     spectra_hop: Seconds = 0.5
     band: tuple[Positive, Positive] | None = None
-    stability: bool = True
+    stability: bool | None = None

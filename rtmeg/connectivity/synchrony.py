@@ -16,6 +16,7 @@ from rtmeg.stream.block import Flag, Result
 from rtmeg.types import Indices, Matrix
 
 _N_FREQS = 64
+_MOST_POLES = 96  # checked unasked; beyond, the check costs ten times the fit
 _MEASURES = ["coherence", "pdc", "dtf"]
 
 
@@ -41,7 +42,7 @@ class Mvar(WindowedAnalysis):
         operator: Operator | None = None,
         max_order: int = 12,
         band: Sequence[float] | None = None,
-        stability: bool = True,
+        stability: bool | None = None,
     ) -> None:
         operator = operator or Operator.as_recorded(array)
         picks = array.find(channels, "[mvar] channels") if channels else array.modelled
@@ -118,7 +119,9 @@ class Mvar(WindowedAnalysis):
             values = dict.fromkeys(("s", "s_norm", "order", "stable"), nan)
             return [Result("synchrony", sample, values, flags | Flag.FAILED.value)]
         values = {"s": model.s, "s_norm": model.s_norm, "order": model.order}
-        values["stable"] = int(model.stable) if self.stability else nan
+        small = model.order * model.n_signals <= _MOST_POLES
+        checked = small if self.stability is None else self.stability
+        values["stable"] = int(model.stable) if checked else nan
         results = [Result("synchrony", sample, values, flags)]
         if (
             self._spectra_every

@@ -161,7 +161,7 @@ def coupling(mvar: Mvar, measure: str, pair: Sequence[str], band: Sequence[float
     freqs = np.linspace(band[0], band[1], 9)
 
     def read(result: Result) -> float:
-        if mvar.model is None or not result.values.get("stable", True):
+        if mvar.model is None or not mvar.model.stable:
             return nan
         return float(getattr(mvar.model, measure)(freqs, mvar.rate)[:, target, source].mean())
 

@@ -45,7 +45,10 @@ class Pipeline:
         )
         chain = build_chain(config, array)
         names = analysis_names(config)
-        analyses = {n: build_analysis(n, config, chain.output, chain.operator) for n in names}
+        # Spectra and connectivity are only ever published, and here nobody listens.
+        mvar = config.mvar and config.mvar.model_copy(update={"spectra_hop": 0.0})
+        lean = config.model_copy(update={"mvar": mvar})
+        analyses = {n: build_analysis(n, lean, chain.output, chain.operator) for n in names}
         return cls(job, config, array, chain, analyses)
 
     def describe(self) -> list[str]:
