@@ -43,4 +43,9 @@ def run() -> Iterator[Figure]:
         )
     yield Figure("the whole job", ours, "s", ("MNE", peer), ("copying the file", floor), faster=25)
     error, theirs = (1e3 * np.median(np.linalg.norm(p - scene.SOURCE, axis=1)) for p in found)
-    yield Figure("median error of single-sample fits", error, "mm", ("MNE", theirs))
+    yield Figure(
+        "median error of these single samples, most of them near the noise",
+        error,
+        "mm",
+        ("MNE", theirs),
+    )

@@ -58,7 +58,7 @@ class ParticipantView(QWidget):
                 painter.setBrush(theme.colour(theme.SOURCE if self.level > 0.5 else theme.CLEAN))
                 painter.drawEllipse(centre, most * self.level, most * self.level)
                 painter.setBrush(Qt.BrushStyle.NoBrush)
-                painter.setPen(theme.pen(theme.TEXT, width=3))
+                painter.setPen(theme.pen(theme.FAINT, width=6))
                 painter.drawEllipse(centre, most / 2, most / 2)
             painter.setFont(theme.font(min(70, round(most / 8) + 8)))
             write(painter, centre.x(), centre.y(), "+", theme.FAINT)

@@ -30,7 +30,9 @@ def readings(state: RunState) -> dict[str, Reading]:
     status, part = state.status, state.live
     stages = status.get("stages") or {}
     latencies = {k: v["latency"] for k, v in stages.items() if v.get("latency") is not None}
-    latency = latencies.get("dipole", max(latencies.values(), default=None))
+    latency = next(
+        (latencies[name] for name in ("feedback", "dipole", "clean") if name in latencies), None
+    )
     rate, gaps, shielding = status.get("rate"), status.get("gaps"), status.get("shielding")
     gap_text = MISSING if gaps is None else str(gaps)
     if gaps and part:
