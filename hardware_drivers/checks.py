@@ -7,19 +7,12 @@ from pydantic import AfterValidator
 
 from rtmeg.errors import DeviceError
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.units import parse_unit
+from rtmeg.sensors.units import known_unit
 from rtmeg.types import Matrix
 
 _LARGEST_FIELD = 1e-3  # T; twenty times the Earth's
 
-
-def _known(unit: str) -> str:
-    if not parse_unit(unit):
-        raise ValueError(f'"{unit}" is not a unit such as "pT" or "uV"')
-    return unit
-
-
-Unit = Annotated[str, AfterValidator(_known)]
+Unit = Annotated[str, AfterValidator(known_unit)]
 
 
 def check_fields(array: SensorArray, data: Matrix) -> None:

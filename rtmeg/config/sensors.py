@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from rtmeg.config.base import ConfigPath, Point, Section
-from rtmeg.sensors.units import parse_unit
+from rtmeg.sensors.units import known_unit
 
 
 class Fiducials(Section):
@@ -35,8 +35,8 @@ class SensorSettings(Section):
             raise ValueError(
                 "slots and geometry_unit describe a geometry file, so set geometry too"
             )
-        if self.unit and not parse_unit(self.unit):
-            raise ValueError(f'"{self.unit}" is not a unit such as "pT" or "uV"')
+        if self.unit:
+            known_unit(self.unit)
         return self
 
     @field_validator("bias")

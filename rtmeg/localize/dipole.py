@@ -21,7 +21,12 @@ from rtmeg.types import Json, Matrix, Vector
 
 COLUMNS = ("x", "y", "z", "qx", "qy", "qz", "gof", "volume", "share")
 _GRID_STEPS = 7.2  # per radius: about 1,500 points
-_CHI2_95 = 7.815  # three degrees of freedom
+CHI2_95 = 7.815  # three degrees of freedom
+
+
+def dipole_result(values: Json, sample: int, flags: int) -> Result:
+    failed = 0 if isfinite(values["gof"]) else Flag.FAILED.value
+    return Result("dipole", sample, values, flags | failed)
 
 
 class DipoleFit(InverseAnalysis):
@@ -83,9 +88,7 @@ class DipoleFit(InverseAnalysis):
         )
 
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
-        values = self.fit(self.whitened(window, sample))
-        failed = 0 if isfinite(values["gof"]) else Flag.FAILED.value
-        return [Result("dipole", sample, values, flags | failed)]
+        return [dipole_result(self.fit(self.whitened(window, sample)), sample, flags)]
 
     def fit(self, whitened: Matrix) -> Json:
         """The dipole for whitened samples, (rank, n); all NaN if they hold no pattern."""
@@ -103,7 +106,7 @@ class DipoleFit(InverseAnalysis):
         p, q = state[:2]
         # The misfit gives the noise level, so the volume holds with nominal noise too.
         variance = max(1 - gof, 0.0) / (self.rank - 5)
-        volume = 4 / 3 * pi * sqrt((_CHI2_95 * variance) ** 3 / precision) if precision > 0 else inf
+        volume = 4 / 3 * pi * sqrt((CHI2_95 * variance) ** 3 / precision) if precision > 0 else inf
         numbers = (*(p + self.head.origin).tolist(), *(amplitude * q).tolist(), gof, volume, share)
         return dict(zip(COLUMNS, numbers, strict=True))
 

@@ -5,18 +5,16 @@ from math import inf, nan
 
 import numpy as np
 
-from rtmeg.localize.dipole import COLUMNS
+from rtmeg.localize.dipole import CHI2_95, COLUMNS, dipole_result
 from rtmeg.localize.inverse import SpaceAnalysis
-from rtmeg.localize.methods.common import orthonormal
+from rtmeg.localize.methods.common import audible_axes, orthonormal
 from rtmeg.localize.refine import dominant_pattern
 from rtmeg.localize.space import SourceSpace
 from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
-from rtmeg.stream.block import Flag, Result
+from rtmeg.stream.block import Result
 from rtmeg.types import Json, Matrix
-
-_CHI2_95 = 7.815
 
 
 class DipoleScan(SpaceAnalysis):
@@ -41,20 +39,14 @@ class DipoleScan(SpaceAnalysis):
         self.fit(np.ones((self.rank, 2)))  # compiles the kernel before the first sample
 
     def use_lead(self, lead: Matrix) -> None:
-        electric = len(np.intersect1d(self.good, self.array.of_kind("eeg")))
-        bases, self._mix = orthonormal(lead, 3 if electric else 2)
+        bases, self._mix = orthonormal(lead, audible_axes([self.array.kinds[i] for i in self.good]))
         self._bases = bases.reshape(-1, self.rank).astype(np.float32)
 
     def describe(self) -> str:
         return f"dipole: a scan of {len(self.space)} sources, rank {self.rank}, {self.describe_noise()}"
 
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
-        values = self.fit(self.whitened(window, sample))
-        return [
-            Result(
-                "dipole", sample, values, flags | Flag.FAILED.value * np.isnan(values["gof"]).item()
-            )
-        ]
+        return [dipole_result(self.fit(self.whitened(window, sample)), sample, flags)]
 
     def fit(self, whitened: Matrix) -> Json:
         pattern, space = np.empty(self.rank), self.space
@@ -66,7 +58,7 @@ class DipoleScan(SpaceAnalysis):
         best = int(fits.argmax())
         gof = min(float(fits[best]), 1.0)
         moment = amplitude * along[best] @ self._mix[best] @ space.axes[best, space.used]
-        close = int((fits[best] - fits <= _CHI2_95 * (1 - gof) / (self.rank - 5)).sum())
+        close = int((fits[best] - fits <= CHI2_95 * (1 - gof) / (self.rank - 5)).sum())
         numbers = (
             *space.positions[best].tolist(),
             *moment.tolist(),

@@ -46,6 +46,13 @@ def parse_unit(text: str) -> tuple[str, float] | None:
     return unit, _PREFIXES[match[1]] * _LENGTHS[match[3] or "m"]
 
 
+def known_unit(text: str) -> str:
+    """A validator for settings."""
+    if not parse_unit(text):
+        raise ValueError(f'"{text}" is not a unit such as "pT" or "uV"')
+    return text
+
+
 def channel_meaning(kind: str, stated: str, default: str | None) -> tuple[str, str, float]:
     """The kind, SI unit and factor to it, of a channel with this LSL `type` and `unit`."""
     kind, stated = kind.strip().lower(), stated.strip()

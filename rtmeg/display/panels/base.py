@@ -72,6 +72,19 @@ class Panel(QFrame):
         self._pages.setCurrentIndex(1 if notice else 0)
 
 
+class CaptionedPanel(Panel):
+    """A line of text above a canvas, which subclasses paint in `_draw`."""
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        self.caption, self.canvas = label(elastic=True), Canvas(self._draw)
+        self.body.addWidget(self.caption)
+        self.body.addWidget(self.canvas)
+
+    def _draw(self, painter: QPainter) -> None:
+        raise NotImplementedError
+
+
 class Canvas(QWidget):
     """An opaque surface that `draw` paints. `exposed` is the part being painted."""
 

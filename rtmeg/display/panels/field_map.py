@@ -5,7 +5,13 @@ from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QBrush, QImage, QPainter, QTransform
 
 from rtmeg.display import theme
-from rtmeg.display.panels.base import Canvas, Panel, draw_nose, label, picture, polygon, write
+from rtmeg.display.panels.base import (
+    CaptionedPanel,
+    draw_nose,
+    picture,
+    polygon,
+    write,
+)
 from rtmeg.display.state import Part
 from rtmeg.display.topography import FEWEST_SITES, PIXELS, Topography, mapped_kind
 from rtmeg.display.units import quantity, steady_scale
@@ -15,14 +21,11 @@ _LEVELS = 255
 _LEGEND = 64
 
 
-class FieldMapPanel(Panel):
+class FieldMapPanel(CaptionedPanel):
     name, title, interval = "field_map", "Field map", 0.19
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)
-        self.caption, self.canvas = label(elastic=True), Canvas(self._draw)
-        self.body.addWidget(self.caption)
-        self.body.addWidget(self.canvas)
         self.topography: Topography | None = None
         self.scale: float | None = None
         self._peak = 0.0

@@ -5,7 +5,7 @@ from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QImage, QPainter
 
 from rtmeg.display import theme
-from rtmeg.display.panels.base import RIGHT, Canvas, Panel, label, picture, write
+from rtmeg.display.panels.base import RIGHT, CaptionedPanel, picture, write
 from rtmeg.display.panels.synchrony import NO_MVAR
 from rtmeg.display.state import Part
 from rtmeg.display.units import round_up
@@ -16,15 +16,12 @@ _RANGE_DB = 40
 _LEGEND = 50
 
 
-class MvarSpectraPanel(Panel):
+class MvarSpectraPanel(CaptionedPanel):
     name, title, stage, interval = "mvar_spectra", "MVAR spectra", "mvar", 0.25
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)
-        self.caption, self.canvas = label(elastic=True), Canvas(self._draw)
         self.canvas.setMinimumSize(180, 70)
-        self.body.addWidget(self.caption)
-        self.body.addWidget(self.canvas)
         self._palette = theme.sequential(256)
         self._shown: Message | None = None
         self._image = QImage()

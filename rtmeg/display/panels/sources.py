@@ -5,7 +5,7 @@ from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QImage, QPainter
 
 from rtmeg.display import theme
-from rtmeg.display.panels.base import Canvas, Panel, label, picture, write
+from rtmeg.display.panels.base import CaptionedPanel, picture, write
 from rtmeg.display.panels.head_views import SCALP, VIEWS, HeadViews
 from rtmeg.display.state import Part
 from rtmeg.display.units import millimetres
@@ -17,15 +17,12 @@ _CELLS = 25  # across the source sphere
 _FOOTER = 22
 
 
-class SourcesPanel(Panel):
+class SourcesPanel(CaptionedPanel):
     name, title, stage, interval = "sources", "Sources", "imaging", 0.1
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)
-        self.caption, self.canvas = label(elastic=True), Canvas(self._draw)
         self.canvas.setMinimumSize(380, 130)
-        self.body.addWidget(self.caption)
-        self.body.addWidget(self.canvas)
         self.levels: list[Matrix] = []  # per view, from 0 to 1; NaN where no source lies
         self._heads, self._palette = HeadViews(part, self.canvas, _FOOTER), theme.sequential(256)
         self._images: list[QImage] = []

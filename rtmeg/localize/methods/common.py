@@ -1,6 +1,7 @@
 """What the imaging methods share: their interface, small algebra per source, and reading a map."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,6 +53,11 @@ class Method(ABC):
 
 def gram(lead: Matrix) -> Matrix:
     return lead @ lead.transpose(0, 2, 1)
+
+
+def audible_axes(kinds: Container[str]) -> int:
+    """How many axes of a source these kinds of channel see. MEG hardly sees the radial one."""
+    return 3 if "eeg" in kinds else 2
 
 
 def orthonormal(lead: Matrix, most: int = 3) -> tuple[Matrix, Matrix]:

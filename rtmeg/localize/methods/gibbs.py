@@ -15,6 +15,7 @@ from rtmeg.localize.methods.common import (
     Estimate,
     Method,
     Model,
+    audible_axes,
     clusters,
     dominant,
     leading_dimensions,
@@ -224,7 +225,7 @@ class Gibbs(Method):
 
     def prepare(self, model: Model) -> None:
         self._space = model.space
-        bases = orthonormal(model.lead, 3 if "eeg" in model.kinds[model.good] else 2)[0]
+        bases = orthonormal(model.lead, audible_axes(model.kinds[model.good]))[0]
         self._reduce = leading_dimensions(bases)
         reduced = bases.reshape(-1, bases.shape[2]) @ self._reduce.T
         self._bases = reduced.reshape(*bases.shape[:2], -1).astype(np.float32)

@@ -6,6 +6,7 @@ from rtmeg.localize.methods.common import (
     Estimate,
     Method,
     Model,
+    audible_axes,
     gram,
     largest_ratio,
     orthonormal,
@@ -26,7 +27,7 @@ class Lcmv(Method):
     def prepare(self, model: Model) -> None:
         self._space, self._n_channels = model.space, len(model.good)
         # MEG is all but blind to one direction, along which the filter would amplify noise.
-        self._bases = orthonormal(model.lead, 3 if "eeg" in model.kinds[model.good] else 2)[0]
+        self._bases = orthonormal(model.lead, audible_axes(model.kinds[model.good]))[0]
 
     def __call__(self, data: Matrix, sample: int = 0) -> Estimate:
         power, directions = np.linalg.eigh(np.cov(data))
