@@ -79,12 +79,13 @@ class Plan:
         assert self.array
         if stage.name != "clean":
             return {"sample": stage.sample, "emitted": stage.emitted}
-        # Its ring went with it, so it starts early enough for whoever had not read all of that.
-        readers = [s.sample for s in stages.values() if reads_cleaned(s.name) and not s.over]
+        # Its ring went with it, so it refills that for readers that are behind or restart too.
+        readers = [s for s in stages.values() if reads_cleaned(s.name) and not s.over]
+        needed = min((s.needs_from for s in readers), default=stage.sample)
         earliest = stages["acquisition"].sample - self.source["capacity"] // 2
         return {
-            "sample": min(stage.sample, max(earliest, min(readers, default=stage.sample))),
-            "emitted": max([stage.sample, *readers]),
+            "sample": min(stage.sample, max(earliest, needed)),
+            "emitted": max(s.sample for s in (stage, *readers)),
             "bads": stage.report.get("bads", self.array.bads),
         }
 

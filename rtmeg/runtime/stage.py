@@ -42,6 +42,11 @@ class Stage:
         return self.report.get("sample", 0)
 
     @property
+    def needs_from(self) -> int:
+        """The first sample that it would read if it were restarted now."""
+        return max(0, self.sample - self.report.get("memory", 0))
+
+    @property
     def skipped(self) -> int:
         return self._skipped_before + self.report.get("skipped", 0)
 
@@ -77,7 +82,7 @@ class Stage:
         if self.token:
             self._retired.add(self.token)
         self._skipped_before = self.skipped
-        lasting = ("sample", "anchor", "replay", "bads", "lines", "free")
+        lasting = ("sample", "memory", "anchor", "replay", "bads", "lines", "free")
         self.report = {key: self.report[key] for key in lasting if key in self.report}
         self.token = self.peer = None
 

@@ -44,17 +44,23 @@ class StreamServer:
         self._requests = sockets.open(zmq.ROUTER, 16)
         self.ports = [sockets.bind(s, contact.listen) for s in (self._socket, self._requests)]
         sockets.connect(self._socket, contact.host, link.hub_port)
+        self._operator: Operator | None = None
+        self._operator_fields: Json = {}
         self._set_operator(operator)
         threading.Thread(target=self._serve, daemon=True).start()
 
     def publish(self, block: Block) -> None:
-        if block.operator is not self._operator:
-            self._set_operator(block.operator)
+        self._set_operator(block.operator)
         for start in range(block.start, block.stop, self._most):
             piece = block.cut(start, start + self._most)
             send(self._socket, encode_block(self.topic, piece, self._operator_fields))
             _give_way()
             self.ring.write(piece)
+
+    def refill(self, block: Block) -> None:
+        """Hold, for whoever asks, a block that an earlier process has already published."""
+        self._set_operator(block.operator)
+        self.ring.write(block)
 
     def end(self) -> None:
         self._ended = True
@@ -69,9 +75,10 @@ class StreamServer:
                 send(self._socket, encode_factor(number, factor))
 
     def _set_operator(self, operator: Operator | None) -> None:
-        self.announce(operator)
-        self._operator_fields = self._fields(operator)
-        self._operator = operator
+        if operator is not self._operator:
+            self.announce(operator)
+            self._operator_fields = self._fields(operator)
+            self._operator = operator
 
     def _fields(self, operator: Operator | None) -> Json:
         if operator is None:

@@ -63,6 +63,7 @@ def test_every_stage_comes_back_and_nothing_is_lost(tmp_path, fault):
     results = table(tmp_path / "out" / "synchrony.tsv")
     assert results["sample"].tolist() == list(range(99, total, 50))
     assert set(results["flags"]) == {0, rtmeg.Flag.WARMUP}
+    assert not events(tmp_path, "loss")
     assert {event["source"] for event in events(tmp_path, "fault")} >= set(names)
 
 

@@ -56,7 +56,11 @@ def run(link: Link) -> None:
     if link.name == "imaging" and hasattr(os, "nice"):
         os.nice(10)  # a slow method then takes only the time that the other stages leave
     link.sfreq = array.sfreq
-    link.ready(lines=[analysis.describe()], sample=resume["sample"] if resume else 0)
+    link.ready(
+        lines=[analysis.describe()],
+        sample=resume["sample"] if resume else 0,
+        memory=analysis.memory,
+    )
     link.wait(lambda: link.directive.get("go"))
     # A late value is withheld anyway, so feedback skips ahead sooner.
     lag = min(config.runtime.max_lag, getattr(analysis, "max_age", inf) / 2)

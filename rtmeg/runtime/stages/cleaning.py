@@ -41,11 +41,12 @@ def run(link: Link) -> None:
             for cleaned in chain.process(block):
                 if cleaned.start < warm_at:
                     cleaned.flags |= Flag.WARMUP.value
-                server.publish(cleaned)
+                if cleaned.start < sent:
+                    server.refill(cleaned.cut(cleaned.start, sent))
                 if cleaned.stop > sent:
-                    relay.send(
-                        cleaned.cut(sent, cleaned.stop), block.stop, link.now() - block.arrived
-                    )
+                    fresh = cleaned.cut(sent, cleaned.stop)
+                    server.publish(fresh)
+                    relay.send(fresh, block.stop, link.now() - block.arrived)
                 link.latencies.append(link.now() - block.arrived)
                 link.publish(
                     Result.of_event(e) for e in cleaned.events if e.source.startswith(CLEANING)
