@@ -18,6 +18,8 @@ from rtmeg.types import Json
 _IDLE_MS, _REST_MS = 50, 2
 _REQUEST_SECONDS = 2.0
 _FETCH_SECONDS = 0.25
+# Behind a block this fresh there is no backlog, and looking for one would only delay it.
+_FRESH_SECONDS = 0.003
 
 
 class _Unanswered(Exception):
@@ -100,6 +102,8 @@ class StreamClient:
                 self._behind = self._missed_before(block)
                 if not self._behind:
                     self._accept(block, message.header, blocks)
+                    if abs(self._link.now() - block.arrived) < _FRESH_SECONDS:
+                        return
 
     def _missed_before(self, block: Block) -> bool:
         if block.start <= self.position:

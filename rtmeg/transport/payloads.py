@@ -1,6 +1,7 @@
 """Blocks, results and operator factors as wire messages."""
 
 import io
+from itertools import starmap
 from zipfile import BadZipFile
 
 import numpy as np
@@ -32,10 +33,10 @@ def encode_block(topic: str, block: Block, more: Json) -> list[bytes]:
 
 def decode_block(message: Message, n_channels: int) -> Block:
     header, data = message.header, message.data
-    if data is None or data.ndim != 2 or len(data) != n_channels or data.dtype != np.float64:
+    if data is None or data.ndim != 2 or len(data) != n_channels or header["dtype"] != "float64":
         raise MalformedMessage(f"not a block of {n_channels} channels")
     with checked():
-        events = tuple(_event(*fields) for fields in header["events"])
+        events = tuple(starmap(_event, header["events"]))
         return Block(
             int(header["start"]), data, events, int(header["flags"]), None, float(header["arrived"])
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -42,9 +41,9 @@ def encode(topic: str, header: Json, data: Matrix | None = None) -> list[bytes]:
     header = {"v": WIRE_VERSION, **header}
     payload = b""
     if data is not None:
-        if data.dtype not in _NAMES:
-            data = data.astype("<f8")
-        header["dtype"], header["shape"] = _NAMES[data.dtype], data.shape
+        if (name := _NAMES.get(data.dtype)) is None:
+            name, data = "float64", data.astype("<f8")
+        header["dtype"], header["shape"] = name, data.shape
         payload = data.tobytes()
     return [topic.encode(), to_json(header, inf_nan_mode="null", fallback=_plain), payload]
 
@@ -62,14 +61,11 @@ def decode(frames: Sequence[bytes]) -> Message:
             raise ValueError(f"wire version {header['v']!r} instead of {WIRE_VERSION}")
         data = None
         if payload or "shape" in header:
-            dtype, shape = _DTYPES[header["dtype"]], header["shape"]
-            if not all(type(n) is int and n >= 0 for n in shape):
-                raise ValueError("a shape that is not a list of sizes")
-            if prod(shape) * dtype.itemsize != len(payload):
+            data = np.ndarray(header["shape"], _DTYPES[header["dtype"]], payload)
+            if data.nbytes != len(payload) or [*data.shape] != header["shape"]:
                 raise ValueError("an array that does not match its shape")
-            data = np.frombuffer(payload, dtype).reshape(shape)
         return Message(topic.decode(), header, data)
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, OverflowError) as error:
         raise MalformedMessage(str(error)) from None
 
 
