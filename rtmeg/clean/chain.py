@@ -9,6 +9,7 @@ import numpy as np
 from rtmeg.clean.monitor import FEWEST_CHANNELS, Monitor
 from rtmeg.clean.step import NEVER, Step
 from rtmeg.errors import InputError, listing
+from rtmeg.kernels import SAMPLES, kernel_for
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import as_samples
@@ -18,6 +19,18 @@ from rtmeg.types import Matrix
 _ARTEFACT = Flag.ARTEFACT.value
 _ABSURD = 1e150  # as bad as infinite, once squared
 CLEANING = "clean"  # the source of this module's events
+
+
+@kernel_for(SAMPLES)
+def _own_copy(data: Matrix) -> tuple[Matrix, bool]:
+    """A copy, and whether every value is finite even when squared."""
+    copy, power = np.empty(data.shape), 0.0
+    for c in range(data.shape[0]):
+        for t in range(data.shape[1]):
+            copy[c, t] = data[c, t]
+    for value in copy.ravel():
+        power += value * value
+    return copy, isfinite(power)
 
 
 class Chain:
@@ -40,7 +53,7 @@ class Chain:
         self.operator = self._declared(array.bads)
         self.memory = sum(step.memory for step in self.steps)
         self._signals = array.signals
-        self._last_finite = np.zeros(len(array))
+        self._last_finite = np.zeros((len(array), 1))
         self._due = 0
         self._flags = 0
         self._learners = len(self.steps)
@@ -58,24 +71,26 @@ class Chain:
 
     def __call__(self, data: Matrix) -> Matrix:
         """The next samples, cleaned."""
-        data = as_samples(data, self.array)
         pieces = [block.data for block in self.process(Block(self.position or 0, data))]
-        return np.hstack(pieces) if pieces else data.copy()
+        return np.hstack(pieces) if pieces else np.empty((len(self.array), 0))
 
     def process(self, block: Block) -> list[Block]:
         """The cleaned block, in pieces that each have one operator and one set of flags."""
         self.catch_up()
-        if self._is_routine(block):
-            self._last_finite = block.data[:, -1].copy()
+        # Steps keep what they learn from, while the caller may reuse its array.
+        data, finite = _own_copy(as_samples(block.data, self.array))
+        block = Block(block.start, data, block.events, block.flags, None, block.arrived)
+        if finite and self._is_routine(block):
+            self._last_finite = data
             return [self._transform(block)]
         cleaned = []
-        for part in self._finite_parts(block):
+        for part in [block] if finite else self._finite_parts(block):
             start = part.start
             while start < part.stop:
                 cleaned.append(self._clean_some(part.cut(start, part.stop)))
                 start = cleaned[-1].stop
         if cleaned:
-            self._last_finite = part.data[:, -1].copy()
+            self._last_finite = part.data
         return cleaned
 
     @property
@@ -132,9 +147,8 @@ class Chain:
         return self._transform(block)
 
     def _is_routine(self, block: Block) -> bool:
-        """Whether the block just continues the stream: finite, with nothing due within it."""
-        follows = self.position == block.start < block.stop <= self._due
-        if not follows or block.events or not isfinite(np.vdot(block.data, block.data)):
+        """Whether the block just continues the stream, with nothing due within it."""
+        if block.events or not self.position == block.start < block.stop <= self._due:
             return False
         return not (self._monitor and self._monitor.screen(block.data)[1])
 
@@ -222,10 +236,7 @@ class Chain:
 
     def _finite_parts(self, block: Block) -> Iterator[Block]:
         """The block with each non-finite sample replaced by the one before, and flagged."""
-        if isfinite(np.vdot(block.data, block.data)):  # the quickest look at every value
-            yield block
-            return
-        data = np.column_stack([self._last_finite, block.data])
+        data = np.column_stack([self._last_finite[:, -1], block.data])
         missing = np.zeros(data.shape, dtype=bool)
         missing[self._signals] = ~(np.abs(data[self._signals]) < _ABSURD)
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(data.shape[1])), axis=1)

@@ -8,6 +8,7 @@ from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.operator import Factor, Operator, selector
+from rtmeg.stream.products import apply_factor
 from rtmeg.types import Indices, Matrix
 
 _SAMPLES_PER_REFERENCE = 5
@@ -166,6 +167,6 @@ class ReferenceRegression(Step):
     def transform(self, data: Matrix) -> Matrix:
         if self.factor is None:
             return data
-        out = self.factor.apply(data)
+        out = apply_factor(self.factor, data)
         out[self._rows] -= self._intercept
         return out

@@ -10,9 +10,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from rtmeg.clean.step import Hops
+from rtmeg.kernels import INDICES, MATRIX, SAMPLES, VECTOR, kernel_for
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.operator import selector
-from rtmeg.types import Matrix
+from rtmeg.types import Indices, Matrix, Vector
 
 FEWEST_CHANNELS = 24
 _HOP, _FEWEST_SAMPLES, _MOST_SAMPLES = 0.25, 64, 256
@@ -25,6 +26,37 @@ _ISOLATION, _COMPANIONS = 6.0, 6
 _IMPULSIVE = 0.7  # mean size over RMS, which is 0.8 for Gaussian noise
 _RAILED = 0.2  # share of samples that stay at an extreme
 _PROBATION = 5.0  # healthy seconds after which a channel returns
+
+
+@kernel_for(VECTOR, MATRIX, MATRIX, INDICES, SAMPLES, SAMPLES)
+def _first_jump(
+    gain: Vector, left: Matrix, right: Matrix, picks: Indices, last: Matrix, data: Matrix
+) -> tuple[int, int]:
+    """The first column in which a step is not explained, and by which of `picks`; else n and -1.
+
+    `right` finds the patterns in the steps from one sample to the next, and `left` predicts from
+    them. Both are (patterns, picks). `last` holds the samples before `data`.
+    """
+    steps, errors = np.empty(len(picks)), np.empty(len(picks))
+    for t in range(data.shape[1]):
+        for c in range(len(picks)):
+            steps[c] = data[picks[c], t] - (data[picks[c], t - 1] if t else last[picks[c], -1])
+            errors[c] = gain[c] * steps[c]
+        for k in range(len(right)):
+            course = 0.0
+            for c in range(len(picks)):
+                course += right[k, c] * steps[c]
+            for c in range(len(picks)):
+                errors[c] -= course * left[k, c]
+        worst, largest, rivals = -1, _JUMP, -1
+        for c in range(len(picks)):
+            if abs(errors[c]) > largest:
+                worst, largest = c, abs(errors[c])
+        for c in range(len(picks) if worst >= 0 else 0):
+            rivals += _ISOLATION * abs(errors[c]) >= largest
+        if 0 <= rivals < _COMPANIONS:
+            return t, worst
+    return data.shape[1], -1
 
 
 class Monitor:
@@ -56,7 +88,7 @@ class Monitor:
         """Excluded channels neither predict nor are judged. One that returns waits for the next fit."""
         if self._model:
             gain, left, right = self._model
-            self._model = gain * self._good, left * self._good, right * self._good[:, None]
+            self._model = gain * self._good, left * self._good, right * self._good
 
     def restart(self) -> None:
         self._last = None
@@ -65,30 +97,19 @@ class Monitor:
         """The column of the first jump and its channel, or the number of columns and None."""
         if self._model is None or self._last is None:
             return data.shape[1], None
-        gain, left, right = self._model
-        # Samples run down the rows here, which makes each operation one long loop.
-        samples = np.concatenate([self._last.T, data[self._rows].T])
-        steps = samples[1:] - samples[:-1]
-        errors = np.abs(gain * steps - (steps @ right) @ left).T
-        if errors.max() > _JUMP:
-            ranked = np.sort(errors, axis=0)
-            jumps = (ranked[-1] > _JUMP) & (ranked[-1] > _ISOLATION * ranked[-1 - _COMPANIONS])
-            if jumps.any():
-                column = int(jumps.argmax())
-                return column, str(self.names[errors[:, column].argmax()])
-        return data.shape[1], None
+        column, channel = _first_jump(*self._model, self._picks, self._last, data)
+        return column, None if channel < 0 else str(self.names[channel])
 
     def learn(self, data: Matrix) -> None:
-        samples = data[self._rows]
-        self.hops.add(samples)
-        self._last = samples[:, -1:].copy()
+        self.hops.add(data)
+        self._last = data
 
     def review(self, sample: int) -> tuple[dict[str, str], list[str]]:
         """At the end of a hop: the channels that have failed, with why, and those that have recovered."""
         data = self.hops.take(sample)
         if data is None or data.shape[1] < _FEWEST_SAMPLES // 2:
             return {}, []
-        data = data[:, -_MOST_SAMPLES:]
+        data = data[self._rows, -_MOST_SAMPLES:]
         steps = np.diff(data)
         still = steps == 0
         extreme = (data == data.max(axis=1, keepdims=True)) | (
@@ -142,6 +163,6 @@ class Monitor:
             if (group & usable).sum() >= 6:
                 noisy[group] = usual[group] > _NOISY * np.median(usual[group & usable])
         if not impulsive:
-            self._model = 1 / usual, (left / usual[:, None]).T.copy(), right.T.copy()
+            self._model = 1 / usual, (left / usual[:, None]).T.copy(), right
             self._mask()
         return noisy

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.stream.products import apply_factor
 from rtmeg.types import Matrix
 
 NEVER = 1 << 62
@@ -48,11 +49,11 @@ class Step(ABC):
         return NEVER
 
     def learn(self, data: Matrix) -> None:  # noqa: B027
-        """See the next input samples before they are transformed."""
+        """See the next input samples before they are transformed. They may be kept, uncopied."""
 
     def transform(self, data: Matrix) -> Matrix:
         """The cleaned samples, as a new array."""
-        return data if self.factor is None else self.factor.apply(data)
+        return data if self.factor is None else apply_factor(self.factor, data)
 
     def restart(self) -> None:  # noqa: B027
         """The next sample does not follow from the last one."""
@@ -72,7 +73,7 @@ class Hops:
         self._pieces: list[Matrix] = []
 
     def add(self, data: Matrix) -> None:
-        self._pieces.append(data.copy())
+        self._pieces.append(data)
 
     def take(self, sample: int) -> Matrix | None:
         """The samples of the hop that has ended before `sample`, if one has and it holds any."""

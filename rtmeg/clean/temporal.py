@@ -115,7 +115,7 @@ class SplittingStep(Step):
 
     def learn(self, data: Matrix) -> None:
         if self.window:
-            self._hops.add(data[self._rows])
+            self._hops.add(data)
 
     def advance(self, sample: int) -> int:
         if not self.window:
@@ -135,6 +135,7 @@ class SplittingStep(Step):
             self.factor, self.warming = factor, False
 
     def _add_hop(self, data: Matrix) -> Factor | None:
+        data = data[self._rows]
         with np.errstate(all="ignore"):
             product = data @ data.T
         if np.isfinite(product).all():

@@ -70,10 +70,12 @@ class DipoleFit(InverseAnalysis):
 
     def prepare(self) -> None:
         self.adapt()
-        self._scan = GridScan(self._grid_lead @ self._weights.T.astype(np.float32))
+        self._scan = GridScan(self._grid, self._grid_lead @ self._weights.T.astype(np.float32))
 
     def adapt(self) -> None:
         self._weights = np.ascontiguousarray(self.lead_weights[:, self._magnetic])
+        if self.correction is not None:
+            self._scan.correct(self.correction)
 
     def catch_up(self) -> None:
         self.follow_operator()
@@ -92,22 +94,22 @@ class DipoleFit(InverseAnalysis):
 
     def fit(self, whitened: Matrix) -> Json:
         """The dipole for whitened samples, (rank, n); all NaN if they hold no pattern."""
-        pattern = np.empty(self.rank)
+        pattern, state = np.empty(self.rank), np.empty((4, 3))
         amplitude, share = refine.dominant_pattern(whitened, pattern)
         if not 0 < amplitude < inf:
             return dict.fromkeys(COLUMNS, nan)
-        state = np.zeros((4, 3))
-        scanned = pattern if self.correction is None else pattern @ self.correction
-        state[0] = self._grid[self._scan.best(scanned)]
+        self._scan.start(pattern, state)
         optimize = _lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
         gof, precision = optimize(
             self._points, self._bounds, self._weights, pattern, state, self.head.radius
         )
-        p, q = state[:2]
+        (x, y, z), (qx, qy, qz), *_ = state.tolist()
+        ox, oy, oz = self.head.origin.tolist()
         # The misfit gives the noise level, so the volume holds with nominal noise too.
         variance = max(1 - gof, 0.0) / (self.rank - 5)
         volume = 4 / 3 * pi * sqrt((CHI2_95 * variance) ** 3 / precision) if precision > 0 else inf
-        numbers = (*(p + self.head.origin).tolist(), *(amplitude * q).tolist(), gof, volume, share)
+        moment = amplitude * qx, amplitude * qy, amplitude * qz
+        numbers = (x + ox, y + oy, z + oz, *moment, gof, volume, share)
         return dict(zip(COLUMNS, numbers, strict=True))
 
 

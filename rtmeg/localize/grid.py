@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from rtmeg.kernels import kernel
 from rtmeg.types import Matrix, Vector
 
 _SCAN_DIMENSIONS = 48
+_FULL_SCALE = 32_000
 
 
 def sphere_grid(radius: float, spacing: float) -> Matrix:
@@ -18,23 +20,44 @@ def sphere_grid(radius: float, spacing: float) -> Matrix:
 class GridScan:
     """Scores every grid point against a whitened pattern. `lead` is (2, points, rank).
 
-    It only picks a start, so it works in single precision on the lead fields' leading dimensions.
+    It only picks a start, so it works in 16 bits on the lead fields' leading dimensions.
     """
 
-    def __init__(self, lead: Matrix) -> None:
+    def __init__(self, points: Matrix, lead: Matrix) -> None:
         first = _unit(lead[0])
         second = _unit(lead[1] - first * (first * lead[1]).sum(axis=1, keepdims=True))
         bases = np.vstack([first, second])
         leading = np.linalg.eigh((bases.T @ bases).astype(float))[1][:, ::-1][:, :_SCAN_DIMENSIONS]
-        self._reduce = np.ascontiguousarray(leading.T, dtype=np.float32)
-        self._bases = np.ascontiguousarray(self._reduce @ bases.T, dtype=np.float32)
+        self._leading = self._reduce = np.ascontiguousarray(leading.T)
+        reduced = leading.T.astype(np.float32) @ bases.T
+        self._bases = np.rint(_FULL_SCALE * reduced).astype(np.int16, order="C")
+        self._points = points
 
-    def best(self, pattern: Vector) -> int:
-        """The index of the point whose two field patterns explain most of `pattern`."""
-        power = (self._reduce @ pattern.astype(np.float32)) @ self._bases
-        power *= power
-        half = len(power) // 2
-        return int((power[:half] + power[half:]).argmax())
+    def correct(self, correction: Matrix) -> None:
+        """Take patterns that went through `correction` after the whitener of `lead`."""
+        self._reduce = self._leading @ correction.T
+
+    def start(self, pattern: Vector, state: Matrix) -> None:
+        """Put the point whose two field patterns explain most of `pattern` into a fit's `state`."""
+        _start(self._reduce, self._bases, self._points, pattern, state)
+
+
+@kernel
+def _start(reduce: Matrix, bases: Matrix, points: Matrix, pattern: Vector, state: Matrix) -> None:
+    along, half = np.zeros(bases.shape[1], np.float32), bases.shape[1] // 2
+    for k in range(len(reduce)):
+        share = 0.0
+        for i in range(len(pattern)):
+            share += reduce[k, i] * pattern[i]
+        for i in range(len(along)):
+            along[i] += np.float32(share) * np.float32(bases[k, i])
+    best, most = 0, 0.0
+    for i in range(half):
+        power = along[i] * along[i] + along[half + i] * along[half + i]
+        if power > most:
+            best, most = i, power
+    for axis in range(3):
+        state[0, axis], state[1, axis] = points[best, axis], 0.0
 
 
 def _unit(rows: Matrix) -> Matrix:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtmeg.errors import InputError
+from rtmeg.kernels import INDEX, MATRIX, kernel_for
 from rtmeg.localize.baseline import Baseline, RobustBaseline
 from rtmeg.localize.space import SourceSpace
 from rtmeg.localize.whitening import Covariance, make_whitener
@@ -15,12 +16,28 @@ from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import OPERATOR, Block, Event, Result
+from rtmeg.stream.products import product
 from rtmeg.types import Indices, Matrix
 
 # A few seconds of baseline leave the smallest eigenvalues too small.
 _BASELINE_LOADING = 0.1
 # Adaptive cleaning may change a sample of lead fields by this share before all are renewed.
 _PROBES, _LEAD_TOLERANCE = 50, 0.01
+
+
+@kernel_for(MATRIX, MATRIX, INDEX)
+def _slid(old: Matrix, new: Matrix, n: int) -> Matrix:
+    """The last `n` columns of the two side by side."""
+    out, kept = np.empty((len(new), n)), n - new.shape[1]
+    if len(old) != len(new) or not 0 <= kept <= old.shape[1]:
+        raise ValueError("The window does not continue the last one.")
+    for row in range(len(new)):
+        tail, into = old[row, old.shape[1] - kept :], out[row]
+        for t in range(kept):
+            into[t] = tail[t]
+        for t in range(new.shape[1]):
+            into[kept + t] = new[row, t]
+    return out
 
 
 class InverseAnalysis(WindowedAnalysis):
@@ -171,11 +188,10 @@ class InverseAnalysis(WindowedAnalysis):
         self.follow_operator()
         n = window.shape[1]
         new = min(n, sample + 1 - self._cached_stop)
-        white = self.whitener @ window[:, n - new :]
+        fresh = product(self.whitener, window[:, n - new :])
         if self._offset is not None:
-            white -= self._offset
-        if new < n:
-            white = np.concatenate([self._cached[:, new - n :], white], axis=1)
+            fresh -= self._offset
+        white = _slid(self._cached, fresh, n) if new < n else fresh
         self._cached, self._cached_stop = white, sample + 1
         return white
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtmeg.kernels import kernel
 from rtmeg.physics.sphere import integrate, point_fields
+from rtmeg.stream.products import multiply
 from rtmeg.types import Indices, Matrix, Vector
 
 _TOLERANCE = 2e-5  # m
@@ -103,24 +104,6 @@ def _set_across(p: Vector, across: Matrix) -> None:
 
 
 @kernel
-def _whiten(fields: Matrix, weights: Matrix, out: Matrix) -> None:
-    """`out = fields[1:] @ weights.T`, two rows of `weights` at a time to halve the loads."""
-    f0, f1, f2, f3, f4 = fields[1], fields[2], fields[3], fields[4], fields[5]
-    for i in range(0, len(weights), 2):
-        j = min(i + 1, len(weights) - 1)
-        u, v = weights[i], weights[j]
-        a0 = a1 = a2 = a3 = a4 = b0 = b1 = b2 = b3 = b4 = 0.0
-        for c in range(len(u)):
-            a0, b0 = a0 + u[c] * f0[c], b0 + v[c] * f0[c]
-            a1, b1 = a1 + u[c] * f1[c], b1 + v[c] * f1[c]
-            a2, b2 = a2 + u[c] * f2[c], b2 + v[c] * f2[c]
-            a3, b3 = a3 + u[c] * f3[c], b3 + v[c] * f3[c]
-            a4, b4 = a4 + u[c] * f4[c], b4 + v[c] * f4[c]
-        out[0, i], out[1, i], out[2, i], out[3, i], out[4, i] = a0, a1, a2, a3, a4
-        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = b0, b1, b2, b3, b4
-
-
-@kernel
 def evaluate(
     points: Matrix, bounds: Indices, weights: Matrix, pattern: Vector, state: Matrix, system: Matrix
 ) -> float:
@@ -142,8 +125,7 @@ def evaluate(
         x, y, z = fields[0, c], fields[1, c], fields[2, c]
         fields[1, c] = state[2, 0] * x + state[2, 1] * y + state[2, 2] * z
         fields[2, c] = state[3, 0] * x + state[3, 1] * y + state[3, 2] * z
-    columns = np.empty((5, len(weights)))
-    _whiten(fields, weights, columns)
+    columns = multiply(fields[1:], weights)
     for i in range(5):
         system[i, 5] = _dot(columns[i], pattern)
         for j in range(i + 1):

@@ -36,6 +36,13 @@ class Factor:
     def _selectors(self) -> tuple[slice | Indices, slice | Indices]:
         return selector(self.rows), selector(self.cols)
 
+    @cached_property
+    def row_major(self) -> tuple[Indices, Indices, Matrix, Matrix]:
+        """`rows`, `cols`, `left` and `right`, as compiled code reads them."""
+        rows, cols = (np.ascontiguousarray(a, np.intp) for a in (self.rows, self.cols))
+        left, right = (np.ascontiguousarray(a, float) for a in (self.left, self.right))
+        return rows, cols, left, right
+
     def apply(self, data: Matrix) -> Matrix:
         """The step applied to (channels, n), as a new array."""
         rows, cols = self._selectors

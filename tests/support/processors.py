@@ -30,6 +30,16 @@ def feed(processor, samples, edges, gap=(0, 0)):
     return out
 
 
+def feed_from_one_buffer(processor, samples, size):
+    """As a caller does that overwrites its array with each new block."""
+    out, buffer = [], np.empty((len(samples), size))
+    for start in range(0, samples.shape[1], size):
+        block = buffer[:, : samples.shape[1] - start]
+        block[:] = samples[:, start : start + size]
+        out += processor.process(Block(start, block))
+    return out
+
+
 def numbers(outputs):
     """All numbers in blocks or results: one row per channel, or per field of each topic."""
     if isinstance(outputs[0], Block):
@@ -59,6 +69,7 @@ def check_processor(factory, scene=None):
     assert_same(
         feed(factory(array), samples, [*rng.integers(0, n, 80).tolist(), *range(700, 740)]), whole
     )
+    assert_same(feed_from_one_buffer(factory(array), samples, 17), whole)
 
     gap = (n // 2 + 3, n // 2 + 61)
     gapped = feed(factory(array), samples, range(0, n, 64), gap)
