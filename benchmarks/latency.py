@@ -13,21 +13,28 @@ from benchmarks.relay import relay_latencies
 from benchmarks.scene import save_scene
 from tests.support.running import Live
 
-SECONDS = 20
+# The two take turns, since a machine's speed drifts from one minute to the next.
+ROUNDS, SECONDS, SETTLING = 4, 11, 5
+
+
+def _dipole_latencies(recording: Path, config: Path, out: Path) -> list[float]:
+    with Live(
+        out.parent, "replay", recording, "--config", config, "--headless", "--out", out
+    ) as live:
+        dipoles = rtmeg.subscribe("dipole", address=live.address, timeout=120)
+        latencies = [time.time() - m["arrived"] for m in dipoles if m["time"] > SETTLING]
+        live.finish()
+    return latencies
 
 
 def run() -> Iterator[Figure]:
-    before = relay_latencies(306, 0.01, 600)
+    ours: list[float] = []
+    relay: list[float] = []
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        recording, config = save_scene(folder, SECONDS)
-        with Live(
-            folder, "replay", recording, "--config", config, "--headless", "--out", folder / "out"
-        ) as live:
-            dipoles = rtmeg.subscribe("dipole", address=live.address, timeout=120)
-            ours = np.array([time.time() - m["arrived"] for m in dipoles if m["time"] > 5])
-            live.finish()
-    relay = np.concatenate([before, relay_latencies(306, 0.01, 600)])
+        recording, config = save_scene(Path(name), SECONDS)
+        for number in range(ROUNDS):
+            ours += _dipole_latencies(recording, config, Path(name) / f"out{number}")
+            relay += relay_latencies(306, 0.01, 100 * (SECONDS - SETTLING)).tolist()
     for label, percentile, within in (("median", 50, 3), ("p99", 99, 5)):
         floor = ("bare three-hop relay", np.percentile(relay, percentile))
         yield Figure(
