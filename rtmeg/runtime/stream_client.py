@@ -10,7 +10,7 @@ from rtmeg.runtime.stream_server import QUEUE
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
-from rtmeg.transport.payloads import checked, decode_block, decode_factor
+from rtmeg.transport.payloads import checked, decode_block, decode_factor, decode_sequel
 from rtmeg.transport.sockets import readable, receive, send
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
@@ -38,6 +38,7 @@ class StreamClient:
         self._pushes: zmq.Socket | None = None
         self._requests: zmq.Socket | None = None
         self._behind = True
+        self._last: Block | None = None  # from the present server
         self._factors: dict[int, Factor] = {}
         self._operator: tuple[object, Operator | None] = (None, None)
 
@@ -91,19 +92,35 @@ class StreamClient:
         for number in range(2 * QUEUE):
             if not (self._pushes and ((ready and not number) or readable(self._pushes))):
                 return
-            message = decode(receive(self._pushes))
-            if message.topic == "_factor":
-                number, self._factors[number] = decode_factor(message)
-            elif message.topic == "_ended":
-                self._behind = True
+            frames = receive(self._pushes)
+            if len(frames) == 1:
+                self._take_sequel(decode_sequel(frames[0], len(self._array)), blocks)
             else:
-                block = decode_block(message, len(self._array))
-                self.newest = max(self.newest, block.stop)
-                self._behind = self._missed_before(block)
-                if not self._behind:
-                    self._accept(block, message.header, blocks)
-                    if abs(self._link.now() - block.arrived) < _FRESH_SECONDS:
-                        return
+                self._take_message(decode(frames), blocks)
+            if blocks and abs(self._link.now() - blocks[-1].arrived) < _FRESH_SECONDS:
+                return
+
+    def _take_sequel(self, block: Block, blocks: list[Block]) -> None:
+        """Its operator is known only from the block before; without that one, it is fetched."""
+        self.newest = max(self.newest, block.stop)
+        last = self._last
+        if last and last.stop == block.start == self.position:
+            block.operator = last.operator
+            self._accept(block, blocks)
+        self._behind = block.stop > self.position
+
+    def _take_message(self, message: Message, blocks: list[Block]) -> None:
+        if message.topic == "_factor":
+            number, self._factors[number] = decode_factor(message)
+        elif message.topic == "_ended":
+            self._behind = True
+        else:
+            block = decode_block(message, len(self._array))
+            self.newest = max(self.newest, block.stop)
+            self._behind = self._missed_before(block)
+            if not self._behind and block.stop > self.position:
+                block.operator = self._operator_of(message.header)
+                self._accept(block, blocks)
 
     def _missed_before(self, block: Block) -> bool:
         if block.start <= self.position:
@@ -120,7 +137,8 @@ class StreamClient:
             self.newest = max(self.newest, reply["newest"])
         block = decode_block(reply, len(self._array))
         lost = self._missed_before(block) and block.start - self.position
-        self._accept(block, reply.header, blocks)
+        block.operator = self._operator_of(reply.header)
+        self._accept(block, blocks)
         if lost:
             self.on_loss(block.start - lost, lost)
 
@@ -128,11 +146,9 @@ class StreamClient:
         message = f"{self._link.name} never got these samples: they had left the ring"
         self._link.announce(start, "loss", message, length)
 
-    def _accept(self, block: Block, header: Json, blocks: list[Block]) -> None:
-        if block.stop > self.position:
-            block.operator = self._operator_of(header)
-            blocks.append(block.cut(self.position, block.stop))
-            self.position = block.stop
+    def _accept(self, block: Block, blocks: list[Block]) -> None:
+        blocks.append(block.cut(self.position, block.stop))
+        self.position, self._last = block.stop, block
 
     def _operator_of(self, header: Json) -> Operator | None:
         """The operator that a header names: the same object for as long as it is the same."""
@@ -180,7 +196,7 @@ class StreamClient:
         for socket in filter(None, (self._pushes, self._requests)):
             socket.close()
         self._server, self._pushes, self._requests = self._listed(), None, None
-        self._behind = True
+        self._behind, self._last = True, None
         if self._server:
             self._pushes = self._connected(zmq.SUB, 0)
             self._pushes.subscribe("")

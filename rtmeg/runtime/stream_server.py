@@ -12,8 +12,8 @@ from rtmeg.runtime.link import Link
 from rtmeg.runtime.ring import Ring
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
-from rtmeg.transport.payloads import checked, encode_block, encode_factor
-from rtmeg.transport.sockets import send
+from rtmeg.transport.payloads import checked, encode_block, encode_factor, encode_sequel
+from rtmeg.transport.sockets import send, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
 
@@ -27,7 +27,8 @@ class StreamServer:
     """`publish` never waits for a consumer.
 
     A block names its operator's factors by number. Each factor is sent once, and can be asked
-    for as long as the ring holds a block that uses it.
+    for as long as the ring holds a block that uses it. Stages are served first, most blocks
+    without a JSON header; the hub's subscribers get every block in the public format.
     """
 
     def __init__(
@@ -40,12 +41,14 @@ class StreamServer:
         self._factors: WeakValueDictionary[int, Factor] = WeakValueDictionary()
         self._next_number = itertools.count(time.time_ns() // 1000)  # unique across restarts
         sockets, contact = link.sockets, link.contact
-        self._socket = sockets.open(zmq.PUB, QUEUE)
+        self._stages, self._hub = sockets.open(zmq.PUB, QUEUE), sockets.open(zmq.XPUB, QUEUE)
+        self._subscriptions: set[bytes] = set()  # at the hub, that match the topic
         self._requests = sockets.open(zmq.ROUTER, 16)
-        self.ports = [sockets.bind(s, contact.listen) for s in (self._socket, self._requests)]
-        sockets.connect(self._socket, contact.host, link.hub_port)
+        self.ports = [sockets.bind(s, contact.listen) for s in (self._stages, self._requests)]
+        sockets.connect(self._hub, contact.host, link.hub_port)
         self._operator: Operator | None = None
         self._operator_fields: Json = {}
+        self._unchanged_at: int | None = None  # where a block would follow with the same operator
         self._set_operator(operator)
         threading.Thread(target=self._serve, daemon=True).start()
 
@@ -53,9 +56,24 @@ class StreamServer:
         self._set_operator(block.operator)
         for start in range(block.start, block.stop, self._most):
             piece = block.cut(start, start + self._most)
-            send(self._socket, encode_block(self.topic, piece, self._operator_fields))
+            if start == self._unchanged_at and not piece.events:
+                send(self._stages, encode_sequel(piece))
+            else:
+                send(self._stages, encode_block(self.topic, piece, self._operator_fields))
             _give_way()
             self.ring.write(piece)
+            self._unchanged_at = piece.stop
+            if self._has_subscribers():
+                send(self._hub, encode_block(self.topic, piece, self._operator_fields))
+
+    def _has_subscribers(self) -> bool:
+        while frames := waiting(self._hub):
+            change, prefix = frames[0][:1], frames[0][1:]
+            if change == b"\0":
+                self._subscriptions.discard(prefix)
+            elif self.topic.encode().startswith(prefix):
+                self._subscriptions.add(prefix)
+        return bool(self._subscriptions)
 
     def refill(self, block: Block) -> None:
         """Hold, for whoever asks, a block that an earlier process has already published."""
@@ -64,7 +82,7 @@ class StreamServer:
 
     def end(self) -> None:
         self._ended = True
-        send(self._socket, encode("_ended", {}))
+        send(self._stages, encode("_ended", {}))
 
     def announce(self, operator: Operator | None) -> None:
         """Send an operator's new factors ahead of the first block that names them."""
@@ -72,13 +90,13 @@ class StreamServer:
             if factor not in self._numbers:
                 self._numbers[factor] = number = next(self._next_number)
                 self._factors[number] = factor
-                send(self._socket, encode_factor(number, factor))
+                send(self._stages, encode_factor(number, factor))
 
     def _set_operator(self, operator: Operator | None) -> None:
         if operator is not self._operator:
             self.announce(operator)
             self._operator_fields = self._fields(operator)
-            self._operator = operator
+            self._operator, self._unchanged_at = operator, None
 
     def _fields(self, operator: Operator | None) -> Json:
         if operator is None:

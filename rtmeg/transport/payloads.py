@@ -1,6 +1,7 @@
 """Blocks, results and operator factors as wire messages."""
 
 import io
+import struct
 from itertools import starmap
 from zipfile import BadZipFile
 
@@ -12,6 +13,8 @@ from rtmeg.transport.wire import MalformedMessage, Message, encode
 from rtmeg.types import Json, Matrix
 
 _FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError, BadZipFile)
+_FLOAT = np.dtype("<f8")
+_SEQUEL = struct.Struct("<qqd")  # start, flags, arrived
 _ENVELOPE = ("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
 
 
@@ -40,6 +43,21 @@ def decode_block(message: Message, n_channels: int) -> Block:
         return Block(
             int(header["start"]), data, events, int(header["flags"]), None, float(header["arrived"])
         )
+
+
+def encode_sequel(block: Block) -> list[bytes]:
+    """A block with no events and its predecessor's operator, as one frame. Between stages only."""
+    samples = block.data.astype(_FLOAT, copy=False)
+    return [_SEQUEL.pack(block.start, block.flags, block.arrived) + samples.tobytes()]
+
+
+def decode_sequel(frame: bytes, n_channels: int) -> Block:
+    n, rest = divmod(len(frame) - _SEQUEL.size, 8 * n_channels)
+    if n < 1 or rest:
+        raise MalformedMessage(f"not a block of {n_channels} channels")
+    start, flags, arrived = _SEQUEL.unpack_from(frame)
+    data: Matrix = np.ndarray((n_channels, n), _FLOAT, frame, _SEQUEL.size)
+    return Block(start, data, (), flags, None, arrived)
 
 
 def _event(sample: int, kind: str, value: str, length: int, source: str) -> Event:

@@ -7,7 +7,13 @@ from hypothesis import strategies as st
 
 from rtmeg import Block, Event, InputError, SensorArray
 from rtmeg.runtime.ring import Ring
-from rtmeg.transport.payloads import decode_block, decode_factor, decode_result, encode_block
+from rtmeg.transport.payloads import (
+    decode_block,
+    decode_factor,
+    decode_result,
+    decode_sequel,
+    encode_block,
+)
 from rtmeg.transport.wire import MalformedMessage, decode, encode
 
 JSON = st.recursive(
@@ -67,6 +73,15 @@ def test_any_message_decodes_or_is_called_malformed(changes, payload, junk):
         for reader in (decode_result, decode_factor, lambda message: decode_block(message, 1)):
             with suppress(MalformedMessage):
                 assert reader(decode(frames)) is not None
+
+
+@given(st.binary(max_size=72))
+def test_any_frame_is_a_whole_block_or_is_called_malformed(frame):
+    if len(frame) in (40, 56, 72):
+        assert decode_sequel(frame, 2).data.tobytes() == frame[24:]
+    else:
+        with pytest.raises(MalformedMessage):
+            decode_sequel(frame, 2)
 
 
 @pytest.mark.parametrize(("channels", "sfreq"), [(3000, 1000), (1, 1e9), (1, float("nan"))])
