@@ -65,8 +65,7 @@ class Evoked(WindowedAnalysis):
         return ended + super().process(block)
 
     def observe(self, block: Block) -> list[Result]:
-        if self.fit:
-            self.fit.process(block, _NEVER)
+        notices = self.fit.process(block, _NEVER) if self.fit else []
         if block.flags:
             self._spoilt.append((block.start, block.stop, block.flags))
         while self._spoilt and self._spoilt[0][1] < block.stop - self.window:
@@ -76,7 +75,11 @@ class Evoked(WindowedAnalysis):
             wanted = self.triggers is None or event.value in self.triggers
             if event.kind in kinds and wanted and event.sample > self._counted:
                 self._pending.append(event)
-        return []
+        return [
+            Result("event", r.sample, r.values | {"source": "evoked"})
+            for r in notices
+            if r.values["kind"] == "fault"
+        ]
 
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
         results = []

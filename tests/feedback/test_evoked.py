@@ -2,10 +2,12 @@ import mne
 import numpy as np
 import pytest
 
-from rtmeg import Block, Event, SensorArray
+from rtmeg import Block, DipoleFit, Event, SensorArray
+from rtmeg.feedback.evoked import Evoked
 from rtmeg.pipeline.job import job_for_recording
 from rtmeg.pipeline.offline import process
 from tests.support import scenes
+from tests.support.processors import small_scene
 from tests.support.running import positions, rows, table, write
 
 
@@ -72,3 +74,11 @@ def test_gaps_spoil_only_their_epochs_and_a_restart_counts_none_twice(build):
     assert (last.values["count"], last.values["rejected"]) == (4, 1)
     expected = np.mean([samples[:, n - 10 : n + 41] for n in (50, 159, 300, 500)], axis=0)
     np.testing.assert_allclose(last.data, expected)
+
+
+def test_a_noise_baseline_that_fails_is_reported():
+    array, samples = small_scene()
+    evoked = Evoked(array, fit=DipoleFit(array, baseline=(0.0, 1.0)))
+    (notice,) = evoked(np.zeros_like(samples[:, :600]))
+    assert (notice.values["kind"], notice.values["source"]) == ("fault", "evoked")
+    assert "flat" in notice.values["value"]
