@@ -38,7 +38,7 @@ class StreamClient:
         self._pushes: zmq.Socket | None = None
         self._requests: zmq.Socket | None = None
         self._behind = True
-        self._last: Block | None = None  # from the present server
+        self._operator_known_at: int | None = None  # the end of this server's last block
         self._factors: dict[int, Factor] = {}
         self._operator: tuple[object, Operator | None] = (None, None)
 
@@ -53,6 +53,7 @@ class StreamClient:
         while True:
             self._link.tick()
             self._follow_directory()
+            self._operator_known_at = None
             try:
                 return self._operator_of(self._ask("_operator", {}).header) or Operator()
             except (_Unanswered, MalformedMessage):
@@ -103,10 +104,8 @@ class StreamClient:
     def _take_sequel(self, block: Block, blocks: list[Block]) -> None:
         """Its operator is known only from the block before; without that one, it is fetched."""
         self.newest = max(self.newest, block.stop)
-        last = self._last
-        if last and last.stop == block.start == self.position:
-            block.operator = last.operator
-            self._accept(block, blocks)
+        if block.start == self.position == self._operator_known_at:
+            self._accept(block, None, blocks)
         self._behind = block.stop > self.position
 
     def _take_message(self, message: Message, blocks: list[Block]) -> None:
@@ -118,9 +117,8 @@ class StreamClient:
             block = decode_block(message, len(self._array))
             self.newest = max(self.newest, block.stop)
             self._behind = self._missed_before(block)
-            if not self._behind and block.stop > self.position:
-                block.operator = self._operator_of(message.header)
-                self._accept(block, blocks)
+            if not self._behind:
+                self._accept(block, message.header, blocks)
 
     def _missed_before(self, block: Block) -> bool:
         if block.start <= self.position:
@@ -137,8 +135,7 @@ class StreamClient:
             self.newest = max(self.newest, reply["newest"])
         block = decode_block(reply, len(self._array))
         lost = self._missed_before(block) and block.start - self.position
-        block.operator = self._operator_of(reply.header)
-        self._accept(block, blocks)
+        self._accept(block, reply.header, blocks)
         if lost:
             self.on_loss(block.start - lost, lost)
 
@@ -146,9 +143,12 @@ class StreamClient:
         message = f"{self._link.name} never got these samples: they had left the ring"
         self._link.announce(start, "loss", message, length)
 
-    def _accept(self, block: Block, blocks: list[Block]) -> None:
-        blocks.append(block.cut(self.position, block.stop))
-        self.position, self._last = block.stop, block
+    def _accept(self, block: Block, header: Json | None, blocks: list[Block]) -> None:
+        """With no header, the block has the operator of the last one."""
+        if block.stop > self.position:
+            block.operator = self._operator_of(header) if header else self._operator[1]
+            blocks.append(block.cut(self.position, block.stop))
+            self.position = self._operator_known_at = block.stop
 
     def _operator_of(self, header: Json) -> Operator | None:
         """The operator that a header names: the same object for as long as it is the same."""
@@ -196,7 +196,7 @@ class StreamClient:
         for socket in filter(None, (self._pushes, self._requests)):
             socket.close()
         self._server, self._pushes, self._requests = self._listed(), None, None
-        self._behind, self._last = True, None
+        self._behind, self._operator_known_at = True, None
         if self._server:
             self._pushes = self._connected(zmq.SUB, 0)
             self._pushes.subscribe("")
