@@ -9,7 +9,7 @@ from typing import Self
 from rtmeg.types import Json
 
 _LOG_SECONDS = 2.0
-_LOUD = ("fault", "loss", "gap")
+_LOUD = ("fault", "warning", "loss", "gap")
 _QUIET = ("skip", "bad", "good", "seam", "dropout", "drift", "block")
 
 

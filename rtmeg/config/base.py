@@ -1,6 +1,7 @@
 """Building blocks of the config, and the wording of its errors."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -16,6 +17,27 @@ class Section(BaseModel):
     """A table of the config. Unknown keys and non-finite numbers are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+@dataclass(frozen=True)
+class Formerly:
+    """Marks a key that is newer than some stored runs, with the value that repeats them."""
+
+    value: Any
+
+
+def as_stored(section: Model) -> Model:
+    """The settings of a stored run. It lists every key of its time, so absent ones came later."""
+    changes: dict[str, Any] = {}
+    for key, field in type(section).model_fields.items():
+        value = getattr(section, key)
+        if key not in section.model_fields_set:
+            changes |= {key: mark.value for mark in field.metadata if isinstance(mark, Formerly)}
+        elif isinstance(value, BaseModel):
+            changes[key] = as_stored(value)
+        elif isinstance(value, list):
+            changes[key] = [as_stored(v) if isinstance(v, BaseModel) else v for v in value]
+    return section.model_copy(update=changes)
 
 
 def resolve(path: Path | str, info: ValidationInfo) -> Path:

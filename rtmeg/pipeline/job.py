@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtmeg.config.analyses import NoiseSettings
-from rtmeg.config.base import Section
+from rtmeg.config.base import Section, as_stored
 from rtmeg.config.feedback import OutputSettings
 from rtmeg.config.model import Config
 from rtmeg.config.runtime import NetworkSettings
@@ -85,7 +85,7 @@ def job_for_recording(path: Path, config: Path | None = None, **options: float |
     loaded = load_config(config) if config else None
     stored = existing(path, "recording") / run_folder.CONFIG
     if loaded is None and run_folder.is_run_folder(path) and stored.exists():
-        loaded = load_config(stored).model_copy(
+        loaded = as_stored(load_config(stored)).model_copy(
             update={"network": NetworkSettings(), "outputs": OutputSettings()}
         )
     if run_folder.is_run_folder(path) and not (path / run_folder.ACQUIRED).exists():

@@ -1,5 +1,6 @@
 """What a user should hear at the end of a run that otherwise looks like a success."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from math import isfinite
@@ -7,6 +8,7 @@ from math import isfinite
 from rtmeg.stream.block import Result
 
 _MOST_FAULTS = 5
+_NUMBERS = re.compile(r"\b[\d.]+")
 _EVOKED_HINT = " No epoch was accepted; rtmeg inspect lists the triggers and markers."
 _HINT = " The stream may be shorter than a window and its baseline."
 
@@ -14,6 +16,7 @@ _HINT = " The stream may be shorter than a window and its baseline."
 class Warnings:
     def __init__(self) -> None:
         self._faults: dict[str, None] = {}
+        self._cautions: dict[str, str] = {}  # the first of those that differ only in figures
         self._rejections: Counter[str] = Counter()
         self._shown: bool | None = None  # whether a protocol gave any feedback
 
@@ -23,6 +26,8 @@ class Warnings:
             self._shown = self._shown or (values["level"] is not None and isfinite(values["level"]))
         elif result.topic == "event" and values["kind"] == "rejected":
             self._rejections[values["value"].rpartition(": ")[2]] += 1
+        elif result.topic == "event" and values["kind"] == "warning":
+            self._cautions.setdefault(_NUMBERS.sub("", values["value"]), values["value"])
         elif (
             result.topic == "event"
             and values["kind"] == "fault"
@@ -32,6 +37,7 @@ class Warnings:
 
     def lines(self, empty_tables: Iterable[str]) -> Iterator[str]:
         yield from self._faults
+        yield from self._cautions.values()
         for name in empty_tables:
             yield f"{name} has no rows.{_EVOKED_HINT if name == 'evoked.tsv' else _HINT}"
         for reason, _ in self._rejections.most_common(1):

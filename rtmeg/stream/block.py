@@ -16,9 +16,17 @@ class Flag(IntFlag):
     ARTEFACT = 4  # samples were not finite or are implausible, or a chosen channel is bad
     FAILED = 8  # there is no solution; the values are NaN
     STALE = 16  # the result came too late to act on
+    NO_SOURCE = 32  # nothing stands clear of the noise
+    TWO_SOURCES = 64  # two dipoles explain the field far better than one
+    MISFIT = 128  # a dipole in the head does not explain the field
+    UNCERTAIN = 256  # the position is too loosely determined to use
+    SHIFTED = 512  # the value is not comparable with earlier ones
 
 
-_FLAG_WORDS = ("gap", "warming up", "artefact", "failed", "stale")
+_FLAG_WORDS = (
+    *("gap", "warming up", "artefact", "failed", "stale"),
+    *("no clear source", "two sources", "not a dipole", "position uncertain", "level shifted"),
+)
 
 
 def flag_words(flags: int) -> str:
