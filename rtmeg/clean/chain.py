@@ -6,6 +6,7 @@ from math import isfinite
 
 import numpy as np
 
+from rtmeg.clean.filters import running_order
 from rtmeg.clean.monitor import FEWEST_CHANNELS, Monitor
 from rtmeg.clean.step import NEVER, Step
 from rtmeg.errors import InputError, listing
@@ -45,21 +46,25 @@ class Chain:
     ) -> None:
         self.array = self.output = array
         self.steps = list(steps)
+        self._running = running_order(self.steps)
         self.position: int | None = None
         self._recorded = upstream = Operator.as_recorded(array)
         for step in self.steps:
+            if step not in self._running:  # a filter that runs in two parts
+                step.bind(array, upstream)
+        for step in self._running:
             self.output = step.bind(self.output, upstream)
             upstream = upstream.then(step.fixed)
         self.operator = self._declared(array.bads)
-        self.memory = sum(step.memory for step in self.steps)
+        self.memory = sum(step.memory for step in self._running)
         self._signals = array.signals
         self._last_finite = np.zeros((len(array), 1))
         self._due = 0
         self._flags = 0
-        self._learners = len(self.steps)
+        self._learners = len(self._running)
         self._notices: list[Event] = []
         self._indispensable: set[str] = set()
-        mixing = any(step.fixed or step.unsettled for step in self.steps)
+        mixing = any(step.fixed or step.unsettled for step in self._running)
         watched = (
             monitor
             and mixing
@@ -115,20 +120,20 @@ class Chain:
 
     def _rebuild(self, bads: tuple[str, ...]) -> None:
         upstream = Operator(self._recorded.factors, bads)
-        for step in self.steps:
+        for step in self._running:
             step.rebuild(upstream)
             upstream = upstream.then(step.fixed)
         self.operator, self._due = self._declared(bads), 0
 
     def _declared(self, bads: tuple[str, ...]) -> Operator:
-        declared = (factor for step in self.steps if (factor := step.declared))
+        declared = (factor for step in self._running if (factor := step.declared))
         return Operator((*self._recorded.factors, *declared), bads)
 
     def _clean_some(self, block: Block) -> Block:
         """Clean the block up to its next event or scheduled update."""
         self.catch_up()
         if block.breaks_from(self.position):
-            self._restart(self.steps)
+            self._restart(self._running)
             if self._monitor:
                 self._monitor.restart()
         self._obey(block)
@@ -157,7 +162,7 @@ class Chain:
         self._notices.clear()
         if self._monitor:
             self._monitor.learn(data)
-        for number, step in enumerate(self.steps):
+        for number, step in enumerate(self._running):
             if number < self._learners and not block.flags & _ARTEFACT:
                 step.learn(data)
             data = step.transform(data)
@@ -182,15 +187,17 @@ class Chain:
                         Event(sample, "good", name, source=f"{CLEANING}: recovered")
                     )
             dues.append(self._monitor.hops.due)
-        for number, step in enumerate(self.steps):
+        for number, step in enumerate(self._running):
             was_unsettled = step.unsettled
             dues.append(step.advance(sample))
+            self._notices += [e._replace(sample=sample, source=CLEANING) for e in step.notices]
+            step.notices.clear()
             if was_unsettled and not step.unsettled:
-                self._restart(self.steps[number + 1 :])
+                self._restart(self._running[number + 1 :])
         self._due = min(dues)
-        self._flags = Flag.WARMUP.value if any(step.warming for step in self.steps) else 0
-        unsettled = [number for number, step in enumerate(self.steps) if step.unsettled]
-        self._learners = unsettled[0] + 1 if unsettled else len(self.steps)
+        self._flags = Flag.WARMUP.value if any(step.warming for step in self._running) else 0
+        unsettled = [number for number, step in enumerate(self._running) if step.unsettled]
+        self._learners = unsettled[0] + 1 if unsettled else len(self._running)
         operator = self._declared(self.operator.bads)
         if operator != self.operator:
             self.operator = operator
@@ -231,7 +238,7 @@ class Chain:
             message = f"{listing(sorted(added))} must stay in use. {error}"
             self._notices.append(Event(sample, "fault", message, source=CLEANING))
             return False
-        self._restart(self.steps)  # offsets have changed, which filters would ring at
+        self._restart(self._running)  # offsets have changed, which filters would ring at
         return True
 
     def _finite_parts(self, block: Block) -> Iterator[Block]:

@@ -63,6 +63,20 @@ class Filter(Step):
             + [iir.notch(f, min(self.notch_width, sfreq / 4), sfreq) for f in self.notches]
         )
 
+    @property
+    def stops_drift(self) -> bool:
+        """Whether less than a hundredth of a wave at 0.2 Hz passes."""
+        return bool(self.highpass and (self.highpass / 0.2) ** self.order >= 100)
+
+    def parts(self) -> tuple["Filter | None", "Filter | None"]:
+        """The same filter as two: its high-pass and notches, and its low-pass."""
+        if not self.lowpass:
+            return self, None
+        if not (self.highpass or self.notches):
+            return None, self
+        rest = Filter(self.highpass, None, self.notches, self.order, self.notch_width)
+        return rest, Filter(lowpass=self.lowpass, order=self.order)
+
     def describe(self) -> str:
         parts = [f"high-pass {self.highpass:g} Hz"] if self.highpass else []
         parts += [f"low-pass {self.lowpass:g} Hz"] if self.lowpass else []
@@ -89,3 +103,25 @@ class Filter(Step):
     def restart(self) -> None:
         self._filter.restart()
         self._settled_at = None
+
+
+def running_order(steps: Sequence[Step]) -> list[Step]:
+    """The steps with every high-pass and notch moved ahead of the first adaptive one.
+
+    Fixed steps give the same result in either order. A low-pass stays where it is, since the
+    temporal extension needs many independent samples.
+    """
+    ahead: list[Step] = []
+    behind: list[Step] = []
+    for step in steps:
+        if behind and isinstance(step, Filter):
+            early, late = step.parts()
+            ahead += [early] if early else []
+            behind += [late] if late else []
+        else:
+            (behind if behind or step.adaptive else ahead).append(step)
+    highpasses = [step for step in ahead if isinstance(step, Filter) and step.highpass]
+    for step in behind:
+        step.offset_free = bool(highpasses)
+        step.drift_free = any(highpass.stops_drift for highpass in highpasses)
+    return ahead + behind

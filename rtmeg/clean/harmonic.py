@@ -79,8 +79,10 @@ class AMM(SplittingStep):
         window: float | None = None,
         correlation: float = 0.98,
         hop: float = 0.5,
+        steady: bool = True,
+        protect: bool = True,
     ) -> None:
-        super().__init__(window, correlation, hop)
+        super().__init__(window, correlation, hop, steady, protect)
         self.int_order, self.ext_order = int_order, ext_order
 
     def _good(self, array: SensorArray, upstream: Operator) -> Indices:
@@ -92,7 +94,8 @@ class AMM(SplittingStep):
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
         self._good(array, upstream)
         positions = array.head_loc[array.picks("mag", located=True), :3]
-        spheroid = fit_spheroid(positions, Head.fit(array).origin)
+        self.head = Head.fit(array)
+        spheroid = fit_spheroid(positions, self.head.origin)
         magnetic = array.picks(*FIELD_KINDS, located=True)
         basis = spheroidal_basis(coils_of(array, magnetic), spheroid, self.int_order)
         self._internal = np.zeros((len(array), basis.shape[1]))

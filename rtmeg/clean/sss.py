@@ -40,13 +40,16 @@ class SSS(SplittingStep):
         hop: float = 0.5,
         calibration: FineCalibration | None = None,
         cross_talk: CrossTalk | None = None,
+        steady: bool = True,
+        protect: bool = True,
     ) -> None:
-        super().__init__(window, correlation, hop)
+        super().__init__(window, correlation, hop, steady, protect)
         self.origin, self.int_order, self.ext_order = origin, int_order, ext_order
         self.regularize, self.calibration, self.cross_talk = regularize, calibration, cross_talk
 
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
-        origin = Head.fit(array, self.origin).origin
+        self.head = Head.fit(array, self.origin)
+        origin = self.head.origin
         sensors = array.picks("mag", "grad", located=True)
         self._check_count(len(array.picks("mag", "grad", located=True, bads=upstream.bads)))
         self._weights = np.where(np.array(array.kinds) == "grad", 1.0, _MAG_WEIGHT)

@@ -1,11 +1,13 @@
 """What a cleaning step must provide to run in a chain."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.stream.block import Event
 from rtmeg.stream.products import apply_factor
 from rtmeg.types import Matrix
 
@@ -25,6 +27,22 @@ class Step(ABC):
     unsettled = False
     # Samples after which the output no longer depends on when the step was started.
     memory = 0
+    # The chain runs its high-passes and notches before an `adaptive` step, and says before `bind`
+    # whether the step's input is then free of offsets, and of drift too.
+    adaptive = False
+    offset_free = drift_free = False
+    _warned = False
+
+    @cached_property
+    def notices(self) -> list[Event]:
+        """Events for the chain to pass on. It sets their sample and source."""
+        return []
+
+    def warn(self, message: str) -> None:
+        """Tell the user, once, of something that makes this step's output doubtful."""
+        if not self._warned:
+            self._warned = True
+            self.notices.append(Event(0, "warning", message))
 
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
         """Prepare for a stream, refusing one that does not suit, and describe the output."""

@@ -12,10 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtmeg.clean.step import NEVER, Hops, Step
+from rtmeg.clean.adaptive import AdaptiveStep
+from rtmeg.clean.step import NEVER, Hops
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.coils import all_opm
+from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, selector
 from rtmeg.types import Matrix
 
@@ -58,11 +61,16 @@ def _loaded(covariance: Matrix) -> Matrix:
     return covariance + 1e-15 * np.trace(covariance) * np.eye(len(covariance))
 
 
-class SplittingStep(Step):
+class SplittingStep(AdaptiveStep):
     """A step that keeps the internal part of a `Split`, with the temporal extension if `window`."""
 
-    def __init__(self, window: float | None, correlation: float, hop: float) -> None:
+    head: Head
+
+    def __init__(
+        self, window: float | None, correlation: float, hop: float, steady: bool, protect: bool
+    ) -> None:
         self.window, self.correlation, self.hop = window, correlation, hop
+        self.adaptive, self.protect = bool(window) and steady, protect
         self._sums: deque[tuple[int, Matrix]] = deque()
         self._update: Future[Factor | None] | None = None
         self._effective = NEVER
@@ -98,6 +106,9 @@ class SplittingStep(Step):
         self._lag = min(array.samples(_LAG), hops.shortest)
         self._thread = ThreadPoolExecutor(1, "temporal")
         self.warming = True
+        # As in MaxFilter, offsets that no filter removes go as one more shared waveform. That
+        # suits SQUIDs only, which do not drift each on its own.
+        self._as_given = not (self.offset_free or all_opm(array, self.sensors))
 
     def rebuild(self, upstream: Operator) -> None:
         split = self.split(upstream)
@@ -115,13 +126,14 @@ class SplittingStep(Step):
 
     def learn(self, data: Matrix) -> None:
         if self.window:
-            self._hops.add(data)
+            self._hops.add(data if self._as_given else self.without_drift(data))
 
     def advance(self, sample: int) -> int:
         if not self.window:
             return NEVER
         if self._update and sample >= self._effective:
-            self._adopt(self._update.result())
+            with self.gliding(self._hops.shortest):
+                self._adopt(self._update.result())
             self._update, self._effective = None, NEVER
         due = self._hops.due
         data = self._hops.take(sample)

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from rtmeg.errors import InputError
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import POINT_MAGNETOMETER, SensorArray
 from rtmeg.types import Indices, Matrix, Vector
 
 _NORMAL, _ACCURATE = 1, 2
 _MAGNETOMETER = 1
 # A vapour cell this small (m) reads the field at its centre.
 _POINT_SIZE = 0.003
+_OPM_COILS = {POINT_MAGNETOMETER, 8001, 8002, 8101, 8201}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,11 @@ class Coils:
     def integrate(self, values: Matrix) -> Matrix:
         """Sum values per point, (points, ...), to values per channel."""
         return np.add.reduceat(values, self.bounds[:-1], axis=0)
+
+
+def all_opm(array: SensorArray, picks: Indices) -> bool:
+    """Whether these channels are all optically pumped magnetometers."""
+    return {array.coils[i] for i in picks} <= _OPM_COILS
 
 
 def coils_of(

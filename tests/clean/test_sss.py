@@ -106,11 +106,14 @@ def test_causal_tsss_is_as_good_as_offline_under_a_jaw_artefact(data):
 
 def test_the_temporal_step_adds_no_delay():
     array, samples = small_scene()
+    samples = samples[:, :1501]
     changed = samples.copy()
     changed[:, 1500:] *= 2
-    before, after = (Chain(array, [SSS(window=1.0)])(data) for data in (samples, changed))
+    chains = [Chain(array, [SSS(window=1.0)]) for _ in range(2)]
+    before, after = chains[0](samples), chains[1](changed)
     np.testing.assert_array_equal(before[:, :1500], after[:, :1500])
-    np.testing.assert_allclose(after[:, 1500], 2 * before[:, 1500])
+    at_once = chains[0].operator.apply(samples[:, 1500:])
+    np.testing.assert_allclose((after - before)[:, 1500:], at_once, atol=1e-20)
 
 
 def test_a_channel_marked_bad_is_left_out_from_that_sample_on():
