@@ -26,7 +26,7 @@ _HOMES = {
     "Imaging": "localize.imaging",
     "InputError": "errors",
     "Mvar": "connectivity.synchrony",
-    "ReferenceRegression": "clean.gradiometry",
+    "ReferenceRegression": "clean.regression",
     "ReferenceSubtraction": "clean.gradiometry",
     "Result": "stream.block",
     "SSS": "clean.sss",

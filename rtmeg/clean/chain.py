@@ -230,7 +230,8 @@ class Chain:
     def _change(self, bads: set[str], sample: int) -> bool:
         """Switch to these bad channels, or report why a step cannot do without them."""
         added = bads - set(self.operator.bads)
-        if bads == set(self.operator.bads):
+        returning = set(self.operator.bads) - bads
+        if not (added or returning):
             return True
         try:
             self.set_bads(bads)
@@ -238,7 +239,10 @@ class Chain:
             message = f"{listing(sorted(added))} must stay in use. {error}"
             self._notices.append(Event(sample, "fault", message, source=CLEANING))
             return False
-        self._restart(self._running)  # offsets have changed, which filters would ring at
+        # Filters would ring at the offsets that change behind the first step that mixes channels,
+        # and are still ringing at the fault of a channel that returns.
+        mixing = (number + 1 for number, step in enumerate(self._running) if step.factor)
+        self._restart(self._running[0 if returning else next(mixing, len(self._running)) :])
         return True
 
     def _finite_parts(self, block: Block) -> Iterator[Block]:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtmeg.clean.adaptive import AdaptiveStep
+from rtmeg.clean.brain import BrainPatterns
 from rtmeg.clean.step import NEVER, Hops
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
@@ -26,6 +27,12 @@ from rtmeg.types import Matrix
 _LAG = 0.1
 # With fewer independent samples per channel, unrelated subspaces correlate fully by chance.
 _SAMPLES_PER_CHANNEL = 1.5
+# No artefact fills this share of the internal part.
+_MOST_SHARED = 0.6
+_NO_RESIDUAL = (
+    "The temporal step would remove nearly everything, and is left out while that lasts. The data "
+    "were probably Maxwell-filtered or low-passed before. Remove the step's window."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +47,11 @@ class Split:
     residual: Matrix
 
 
-def without_shared(split: Split, covariance: Matrix, correlation: float) -> Factor:
-    """The split's factor, less what correlates with the residual under `covariance`."""
+def shared_waveforms(split: Split, covariance: Matrix, correlation: float) -> Matrix:
+    """Weights on the channels, (waveforms, channels), for what the two parts have in common.
+
+    They combine the residual only, and the waveforms are uncorrelated and of unit power.
+    """
     internal, residual = split.factor.right, split.residual
     towards_internal = covariance @ internal.T
     shared = residual @ towards_internal
@@ -49,11 +59,8 @@ def without_shared(split: Split, covariance: Matrix, correlation: float) -> Fact
     whitener = np.linalg.inv(np.linalg.cholesky(_loaded(internal @ towards_internal)))
     squared, directions = np.linalg.eigh(whitener @ (shared.T @ prediction) @ whitener.T)
     common = squared >= correlation**2
-    if not common.any():
-        return split.factor
-    # Residual combinations of unit power, one for each waveform that the parts have in common.
-    waveforms = prediction @ (whitener.T @ directions[:, common] / np.sqrt(squared[common]))
-    return replace(split.factor, right=internal - (shared.T @ waveforms) @ (waveforms.T @ residual))
+    mixes = prediction @ (whitener.T @ directions[:, common] / np.sqrt(squared[common]))
+    return mixes.T @ residual
 
 
 def _loaded(covariance: Matrix) -> Matrix:
@@ -74,6 +81,7 @@ class SplittingStep(AdaptiveStep):
         self._sums: deque[tuple[int, Matrix]] = deque()
         self._update: Future[Factor | None] | None = None
         self._effective = NEVER
+        self._filtered_before = False
 
     @abstractmethod
     def split(self, upstream: Operator) -> Split:
@@ -81,6 +89,7 @@ class SplittingStep(AdaptiveStep):
 
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
         self.sensors = array.picks("mag", "grad", located=True)
+        self._brain = BrainPatterns.of(array, self.head) if self.window and self.protect else None
         super().bind(array, upstream)
         if self.window:
             self._prepare_window(self.window)
@@ -121,6 +130,8 @@ class SplittingStep(AdaptiveStep):
             self._update.result()
         self._split, self._update, self._effective = split, None, NEVER
         self.factor = self.fixed = split.factor
+        if self._brain:
+            self._brain.select(split.factor.cols, upstream)
         if self._sums:
             self._adopt(self._estimate())
 
@@ -145,6 +156,8 @@ class SplittingStep(AdaptiveStep):
     def _adopt(self, factor: Factor | None) -> None:
         if factor:
             self.factor, self.warming = factor, False
+        if self._filtered_before:
+            self.warn(_NO_RESIDUAL)
 
     def _add_hop(self, data: Matrix) -> Factor | None:
         data = data[self._rows]
@@ -156,19 +169,37 @@ class SplittingStep(AdaptiveStep):
 
     def _estimate(self) -> Factor | None:
         """The factor for the samples held, or None if they do not determine one."""
-        if sum(count for count, _ in self._sums) < self._fewest:
+        total = sum(count for count, _ in self._sums)
+        if total < self._fewest:
             return None
         covariance = np.zeros_like(self._sums[0][1])
         for _, product in self._sums:
             covariance += product
-        good = np.searchsorted(self.sensors, self._split.factor.cols)
+        covariance /= total
+        factor = self._split.factor
+        good = np.searchsorted(self.sensors, factor.cols)
         if len(good) < len(self.sensors):
             covariance = covariance[np.ix_(good, good)]
         try:
-            factor = without_shared(self._split, covariance, self.correlation)
+            waveforms = self._removable(covariance)
         except np.linalg.LinAlgError:
             return None
-        return factor if np.isfinite(factor.right).all() else None
+        if not len(waveforms):
+            return factor
+        right = factor.right - (factor.right @ (covariance @ waveforms.T)) @ waveforms
+        return replace(factor, right=right) if np.isfinite(right).all() else None
+
+    def _removable(self, covariance: Matrix) -> Matrix:
+        """The shared waveforms, less those that `protect` takes for the brain's."""
+        waveforms = shared_waveforms(self._split, covariance, self.correlation)
+        if not (self.protect and len(waveforms)):
+            return waveforms
+        self._filtered_before = len(waveforms) > _MOST_SHARED * len(self._split.factor.right)
+        if self._filtered_before:
+            return waveforms[:0]
+        if self._brain is None:
+            return waveforms
+        return self._brain.without_brain(covariance @ waveforms.T).T @ waveforms
 
     def describe_window(self) -> str:
         return (

@@ -32,7 +32,8 @@ def as_stored(section: Model) -> Model:
     for key, field in type(section).model_fields.items():
         value = getattr(section, key)
         if key not in section.model_fields_set:
-            changes |= {key: mark.value for mark in field.metadata if isinstance(mark, Formerly)}
+            marks = (mark.value for mark in field.metadata if isinstance(mark, Formerly))
+            changes[key] = next(marks, value)
         elif isinstance(value, BaseModel):
             changes[key] = as_stored(value)
         elif isinstance(value, list):

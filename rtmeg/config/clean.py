@@ -4,9 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rtmeg.config.base import ConfigPath, Positive, PositiveSeconds, Section
+from rtmeg.config.base import ConfigPath, Formerly, Positive, PositiveSeconds, Section
 
 Correlation = Annotated[float, Field(gt=0, le=1)]
+Safeguard = Annotated[bool, Formerly(False)]
 
 
 class GradiometrySettings(Section):
@@ -15,6 +16,8 @@ class GradiometrySettings(Section):
     grade: int = Field(default=3, ge=0, le=3)
     window: PositiveSeconds = 5.0
     hop: PositiveSeconds = 0.1
+    steady: Safeguard = True
+    protect: Safeguard = True
 
 
 class SssSettings(Section):
@@ -27,6 +30,8 @@ class SssSettings(Section):
     correlation: Correlation = 0.98
     calibration: ConfigPath | None = None
     cross_talk: ConfigPath | None = None
+    steady: Safeguard = True
+    protect: Safeguard = True
 
 
 class HfcSettings(Section):
@@ -41,6 +46,8 @@ class AmmSettings(Section):
     window: PositiveSeconds | None = None
     hop: PositiveSeconds = 0.5
     correlation: Correlation = 0.98
+    steady: Safeguard = True
+    protect: Safeguard = True
 
 
 class FilterSettings(Section):

@@ -2,8 +2,9 @@
 
 from rtmeg.clean.chain import Chain
 from rtmeg.clean.filters import Filter
-from rtmeg.clean.gradiometry import ReferenceRegression, ReferenceSubtraction
+from rtmeg.clean.gradiometry import ReferenceSubtraction
 from rtmeg.clean.harmonic import AMM, HFC
+from rtmeg.clean.regression import ReferenceRegression
 from rtmeg.clean.sss import SSS
 from rtmeg.clean.step import Step
 from rtmeg.clean.vendor import VendorCompensation
@@ -36,7 +37,7 @@ def _step(settings: StepSettings, config: Config) -> Step:
             return VendorCompensation(settings.grade)
         if settings.mode == "subtract":
             return ReferenceSubtraction()
-        return ReferenceRegression(settings.window, settings.hop)
+        return ReferenceRegression(settings.window, settings.hop, settings.steady, settings.protect)
     if settings.calibration:
         keys["calibration"] = read_calibration(settings.calibration)
     if settings.cross_talk:

@@ -17,7 +17,8 @@ from tests.support.processors import small_scene
 def test_regression_equals_least_squares_on_the_preceding_window():
     array, samples = small_scene()
     samples = samples + 50e-6
-    cleaned = Chain(array, [ReferenceRegression(window=1.0, hop=0.1)])(samples)
+    plain = ReferenceRegression(window=1.0, hop=0.1, steady=False, protect=False)
+    cleaned = Chain(array, [plain])(samples)
     past, present = samples[:, 1000:1500] - 50e-6, samples[:, 1500:1550] - 50e-6
     design, new = (np.vstack([1e9 * x[144:], np.ones(x.shape[1])]) for x in (past, present))
     expected = present[:144] - np.linalg.lstsq(design.T, past[:144].T)[0].T @ new
