@@ -140,7 +140,8 @@ class Dipole:
         if settings.evoked and not trigger_period:
             raise InputError("An evoked dipole needs triggers: set trigger_period above 0.")
         share = np.linspace(0, 1, _PATH_STEPS if settings.to and not settings.jump else 2)[:, None]
-        chord = ends[0] + share * (ends[1] - ends[0]) + [0, 0, 1e-6] * share * (1 - share)
+        bow = np.array([0, 0, 1e-6]) * share * (1 - share)
+        chord = ends[0] + share * (ends[1] - ends[0]) + bow
         radial = chord / np.linalg.norm(chord, axis=1, keepdims=True)
         self._places = radial * (depths[0] + share * (depths[1] - depths[0]))
         turned = np.cross(radial, [0.1, 1.0, 0.23])
