@@ -33,6 +33,7 @@ class InverseSettings(NoiseSettings):
 
 class DipoleSettings(InverseSettings):
     optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton"
+    highpass: Annotated[float, Field(ge=0.1)] | None = None
 
 
 class ImagingSettings(InverseSettings):

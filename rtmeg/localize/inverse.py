@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from rtmeg.errors import InputError
 from rtmeg.kernels import INDEX, MATRIX, kernel_for
 from rtmeg.localize.baseline import Baseline, RobustBaseline
+from rtmeg.localize.prefilter import Prefilter
 from rtmeg.localize.space import SourceSpace
 from rtmeg.localize.whitening import Covariance, make_whitener
 from rtmeg.sensors.array import Projector, SensorArray
@@ -67,6 +68,18 @@ class InverseAnalysis(WindowedAnalysis):
         self._baseline: Baseline | None = None
         self._span = baseline
         self._cached, self._cached_stop = np.zeros((0, 0)), 0
+        self._prefilter: Prefilter | None = None
+
+    def filter_with(self, prefilter: Prefilter) -> None:
+        """Filter the stream before its windows and its baseline are taken."""
+        self._prefilter = prefilter
+        self.memory += prefilter.memory
+
+    def process(self, block: Block, skip_before: int = 0) -> list[Result]:
+        results = []
+        for piece in self._prefilter(block) if self._prefilter else (block,):
+            results += super().process(piece, skip_before)
+        return results
 
     @abstractmethod
     def prepare(self) -> None:
@@ -196,9 +209,10 @@ class InverseAnalysis(WindowedAnalysis):
         return white
 
     def describe_noise(self) -> str:
+        noise = "noise from its covariance file" if self.noise_cov else "nominal noise"
         if self._span:
-            return f"noise from {self._span[0]:g} to {self._span[1]:g} s"
-        return "noise from its covariance file" if self.noise_cov else "nominal noise"
+            noise = f"noise from {self._span[0]:g} to {self._span[1]:g} s"
+        return f"{self._prefilter.label}, {noise}" if self._prefilter else noise
 
 
 class SpaceAnalysis(InverseAnalysis):

@@ -33,6 +33,14 @@ TABLES = {
     "feedback": ("feedback.tsv", "feedback", "value withheld age flags"),
     "evoked": ("evoked.tsv", "evoked", "condition count rejected flags"),
 }
+# The columns that may stand before `flags` besides those above. Any other goes after it, so that
+# no column ever moves. Where users name columns, list a later one after `flags` in `TABLES`.
+_BEFORE_FLAGS = {
+    "dipole": "",
+    "synchrony": "",
+    "sources": "lambda fit probability rhat",
+    "evoked": "latency x y z qx qy qz gof volume",
+}
 # By topic: the `Saver` for results that go into other files, as module:class.
 SAVERS = dict.fromkeys(("space", "sources"), "rtmeg.storage.estimates:EstimateSaver")
 SAVERS["evoked"] = "rtmeg.storage.averages:AverageSaver"
@@ -50,6 +58,18 @@ class Saver(Protocol):
 def stage_of(topic: str) -> str:
     """The stage that publishes a topic."""
     return TABLES[topic][1] if topic in TABLES else topic
+
+
+def column_order(topic: str, keys: Iterable[str]) -> list[str]:
+    """A table's columns: those of its first release, then `flags`, then the later ones."""
+    early, _, late = (TABLES[topic][2] if topic in TABLES else "").partition("flags")
+    keys = [key for key in keys if key != "flags"]
+    if topic in _BEFORE_FLAGS:
+        known = f"sample time {early} {_BEFORE_FLAGS[topic]}".split()
+        first = [key for key in keys if key in known]
+    else:
+        first = [key for key in keys if key not in late.split()]
+    return [*first, "flags", *(key for key in keys if key not in first)]
 
 
 def is_run_folder(path: Path) -> bool:
@@ -157,7 +177,8 @@ class RunFolder:
         for values in result.values.get("rows", [result.values]):
             row = place | values | {"flags": result.flags}
             if result.topic not in self._tables:
-                columns = [key for key, value in row.items() if not isinstance(value, list | dict)]
+                keys = (key for key, value in row.items() if not isinstance(value, list | dict))
+                columns = column_order(result.topic, keys)
                 self._tables[result.topic] = Table(self.path / self._files[result.topic], columns)
             self._tables[result.topic].add(row)
 
