@@ -68,6 +68,8 @@ class SensorArray:
     notes: tuple[str, ...] = ()
     # MNE's measurement info as JSON, kept so that files we write lose none of it.
     mne_info: str | None = field(default=None, repr=False)
+    # The number of components that Maxwell filtering (SSS) has left; 0 if there was none.
+    maxfiltered: int = 0
 
     def __post_init__(self) -> None:
         n = len(self.names)

@@ -41,7 +41,18 @@ def array_from_info(info: mne.Info) -> SensorArray:
         lowpass=info["lowpass"],
         notes=(_SHIELDING_NOTE,) if info.get("maxshield") else (),
         mne_info=json.dumps(info.to_json_dict()),
+        maxfiltered=_sss_rank(info),
     )
+
+
+def _sss_rank(info: mne.Info) -> int:
+    """The internal terms kept by the latest Maxwell filter in the history, or 0."""
+    for entry in info["proc_history"]:
+        record = entry.get("max_info", {}).get("sss_info", {})
+        if order := record.get("in_order"):
+            terms = int(order * (order + 2))
+            return int(np.sum(record["components"][:terms])) if "components" in record else terms
+    return 0
 
 
 def projectors_from_mne(projs: Iterable[mne.Projection]) -> tuple[Projector, ...]:
