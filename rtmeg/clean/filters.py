@@ -7,6 +7,7 @@ import numpy as np
 
 from rtmeg.clean import iir
 from rtmeg.clean.step import NEVER, Step
+from rtmeg.clean.survey import harmonics
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, selector
@@ -14,7 +15,10 @@ from rtmeg.types import Matrix
 
 
 class Filter(Step):
-    """Filters magnetic and electric channels; triggers and others pass. Frequencies are in Hz."""
+    """Filters magnetic and electric channels; triggers and others pass. Frequencies are in Hz.
+
+    `mains` puts a notch at that frequency and at its multiples up to the eighth.
+    """
 
     def __init__(
         self,
@@ -23,10 +27,11 @@ class Filter(Step):
         notch: float | Sequence[float] = (),
         order: int = 4,
         notch_width: float = 2.0,
+        mains: float | None = None,
     ) -> None:
         self.highpass, self.lowpass = highpass, lowpass
         self.notches = [float(frequency) for frequency in np.atleast_1d(notch)]
-        self.order, self.notch_width = order, notch_width
+        self.order, self.notch_width, self.mains = order, notch_width, mains
         self._settled_at: int | None = 0
 
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
@@ -40,13 +45,18 @@ class Filter(Step):
             array,
             highpass=max(filter(None, [array.highpass, self.highpass]), default=None),
             lowpass=min(filter(None, [array.lowpass, self.lowpass]), default=None),
+            line_freq=self.mains or array.line_freq,
         )
 
     def _design(self, sfreq: float) -> Matrix:
         edges = [("highpass", self.highpass), ("lowpass", self.lowpass)]
         given = [(key, f) for key, f in edges if f is not None]
-        if not given and not self.notches:
-            raise InputError("A filter step needs highpass, lowpass or notch.")
+        notches = [*(harmonics(self.mains, sfreq) if self.mains else ()), *self.notches]
+        if not (given or notches):
+            raise InputError(
+                "A filter step needs highpass, lowpass, notch, or a mains below half the "
+                "sampling rate."
+            )
         for key, frequency in [*given, *(("notch", f) for f in self.notches)]:
             if not 0 < frequency < sfreq / 2:
                 raise InputError(
@@ -60,7 +70,7 @@ class Filter(Step):
             )
         return np.vstack(
             [iir.butterworth(self.order, f, sfreq, key == "highpass") for key, f in given]
-            + [iir.notch(f, min(self.notch_width, sfreq / 4), sfreq) for f in self.notches]
+            + [iir.notch(f, min(self.notch_width, sfreq / 4), sfreq) for f in notches]
         )
 
     @property
@@ -72,14 +82,15 @@ class Filter(Step):
         """The same filter as two: its high-pass and notches, and its low-pass."""
         if not self.lowpass:
             return self, None
-        if not (self.highpass or self.notches):
+        if not (self.highpass or self.notches or self.mains):
             return None, self
-        rest = Filter(self.highpass, None, self.notches, self.order, self.notch_width)
+        rest = Filter(self.highpass, None, self.notches, self.order, self.notch_width, self.mains)
         return rest, Filter(lowpass=self.lowpass, order=self.order)
 
     def describe(self) -> str:
         parts = [f"high-pass {self.highpass:g} Hz"] if self.highpass else []
         parts += [f"low-pass {self.lowpass:g} Hz"] if self.lowpass else []
+        parts += [f"mains {self.mains:g} Hz and its harmonics"] if self.mains else []
         return "filter: " + ", ".join(parts + [f"notch {f:g} Hz" for f in self.notches])
 
     def delay(self, frequency: float) -> float:

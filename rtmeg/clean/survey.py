@@ -6,7 +6,7 @@ from rtmeg.types import Matrix, Vector
 
 MAINS = (50.0, 60.0)
 _HARMONICS = 8  # are always notched; higher ones only where they show
-_MOST_NOTCHES = 32
+_HIGHEST = 32
 _SEGMENT = 2.0  # seconds
 _LINE = 3.0  # power over that of the surroundings, from which a line stands out
 _LINE_WIDTH, _SURROUNDINGS = 0.6, (2.0, 6.0)  # Hz from the line
@@ -75,15 +75,16 @@ class Lines:
         best = max(MAINS, key=evidence)
         return best if evidence(best) else stated
 
-    def notches(self, mains: float) -> list[float]:
-        """Where the mains and its harmonics lie, with the aliases of low ones that show."""
-        found = harmonics(mains, self._sfreq)
-        for k in range(1, _MOST_NOTCHES + 1):
+    def further_harmonics(self, mains: float) -> list[float]:
+        """The lines that show beyond `harmonics`: higher ones, and the aliases of low ones."""
+        usual = harmonics(mains, self._sfreq)
+        found: list[float] = []
+        for k in range(1, _HIGHEST + 1):
             line = self._alias(k * mains)
-            real = line == k * mains or (k <= _HARMONICS and line > 0.8 * mains)
-            new = all(abs(line - other) > 1 for other in found)
+            real = line == k * mains or (k <= _HARMONICS and line > 0.6 * mains)
+            new = all(abs(line - other) > 1 for other in (*usual, *found))
             if real and new and line < 0.49 * self._sfreq and self.shows(line):
-                found.append(line)
+                found.append(round(line, 3))
         return sorted(found)
 
 

@@ -57,6 +57,7 @@ class FilterSettings(Section):
     notch: Positive | Annotated[list[Positive], Field(max_length=32)] = []
     order: int = Field(default=4, ge=1, le=12)
     notch_width: Positive = 2.0
+    mains: Positive | None = None
 
 
 StepSettings = Annotated[

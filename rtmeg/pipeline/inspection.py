@@ -12,7 +12,6 @@ from rtmeg.pipeline.job import Job
 from rtmeg.pipeline.offline import Pipeline
 from rtmeg.pipeline.replay import ReplayDriver
 from rtmeg.pipeline.sensors import apply_sensors
-from rtmeg.pipeline.suggest import suggest_steps
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
@@ -40,10 +39,9 @@ def inspect_job(job: Job) -> Iterator[str]:
     yield from (
         f"  {line}" for line in pipeline.describe() or ["nothing but recording and display"]
     )
-    if not job.config:
-        length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
+    if pipeline.reasons:
         yield "Why:"
-        yield from (f"  {step.step}: {reason}" for step, reason in suggest_steps(array, length))
+        yield from (f"  {reason}" for reason in pipeline.reasons)
     if head.origin and any(step.fixed for step in pipeline.chain.steps):
         sphere, before = Head.fit(array, head.origin, head.radius), Operator.as_recorded(array)
         gain, loss = appraise(array, sphere, before, pipeline.chain.operator)

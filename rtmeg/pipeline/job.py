@@ -12,16 +12,16 @@ from rtmeg.config.sensors import HeadSettings
 from rtmeg.drivers import Driver, make_driver
 from rtmeg.errors import InputError
 from rtmeg.pipeline.replay import ReplayDriver
-from rtmeg.pipeline.suggest import suggest_config
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.storage import run_folder
 from rtmeg.storage.config_file import load_config
+from rtmeg.storage.models import reading
 from rtmeg.storage.text import existing
 
 
 class Job(Section):
-    """A source and a config. With no `config`, one is chosen to suit the array."""
+    """A source and a config. With no `config`, one is chosen to suit the recording."""
 
     config: Config | None = None
     config_folder: Path | None = None
@@ -53,10 +53,18 @@ class Job(Section):
     def limit(self, array: SensorArray) -> int | None:
         return None if self.duration is None else array.samples(self.duration)
 
-    def resolve(self, array: SensorArray, length: float | None) -> Config:
+    def choose(self, array: SensorArray, driver: Driver) -> tuple[Config, list[str]]:
+        """The user's config or, for a recording that came without one, one that suits it and why."""
+        if self.config or not isinstance(driver, ReplayDriver):
+            return self.given, []
+        from rtmeg.pipeline.suggest import suggest  # which loads the cleaning and its kernels
+
+        with reading(driver.path, "recording"):
+            return suggest(array, driver.recording, self.loop)
+
+    def resolve(self, config: Config, array: SensorArray, length: float | None) -> Config:
         """The config with the head filled in, for a source of `length` seconds (None: endless)."""
         length = None if self.loop else length
-        config = self.config or suggest_config(array, length)
         for name, section in config:
             if length and isinstance(section, NoiseSettings) and section.baseline:
                 _check_baseline(name, section.baseline[1], length)

@@ -36,20 +36,21 @@ class Pipeline:
     array: SensorArray
     chain: Chain
     analyses: dict[str, Analysis]
+    reasons: list[str]  # for the steps, if they were chosen and not given
 
     @classmethod
     def build(cls, job: Job, array: SensorArray, driver: Driver) -> "Pipeline":
         """Build everything for the driver's array, refusing what does not fit."""
-        config = job.resolve(
-            array, driver.recording.duration if isinstance(driver, ReplayDriver) else None
-        )
+        chosen, reasons = job.choose(array, driver)
+        length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
+        config = job.resolve(chosen, array, length)
         chain = build_chain(config, array)
         names = analysis_names(config)
         # Spectra and connectivity are only ever published, and here nobody listens.
         mvar = config.mvar and config.mvar.model_copy(update={"spectra_hop": 0.0})
         lean = config.model_copy(update={"mvar": mvar})
         analyses = {n: build_analysis(n, lean, chain.output, chain.operator) for n in names}
-        return cls(job, config, array, chain, analyses)
+        return cls(job, config, array, chain, analyses, reasons)
 
     def describe(self) -> list[str]:
         steps = [step.describe() for step in self.chain.steps]

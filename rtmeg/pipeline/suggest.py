@@ -1,6 +1,6 @@
-"""Chooses a pipeline for an array, where the user gave no config."""
+"""Chooses a pipeline from a recording's array and its first seconds, where there is no config."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,61 +13,111 @@ from rtmeg.config.clean import (
     SssSettings,
     StepSettings,
 )
+from rtmeg.config.feedback import EvokedSettings
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.sensors.array import POINT_MAGNETOMETER, SensorArray
+from rtmeg.pipeline.trial import Trial
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.coils import all_opm
 from rtmeg.sensors.head import Head
+from rtmeg.storage.recording import Recording
 from rtmeg.types import Indices
 
 _MVAR_ORDER = 6
 _DENSE = 120  # channels from which the brain's own field can be modelled
-_OPM_COILS = {POINT_MAGNETOMETER, 8001, 8002, 8101, 8201}
+_CHANNELS_PER_TERM = 3
+_WORTHWHILE = 0.4  # a higher order must leave less than this share of the power
+_DRIFTING = 1.5  # as `Trial.drift` measures it
+
+Choice = tuple[StepSettings, str]
 
 
-def suggest_config(array: SensorArray, duration: float | None) -> Config:
-    """A config that suits the array and a recording of `duration` seconds (None: endless)."""
-    return Config(
-        clean=[step for step, _ in suggest_steps(array, duration)],
-        dipole=DipoleSettings() if len(_placed(array)) >= 24 else None,
+def suggest(array: SensorArray, recording: Recording, loop: bool) -> tuple[Config, list[str]]:
+    """A config for the recording, whose channels `array` describes, and each step's reason."""
+    trial, duration = Trial(array, recording), None if loop else recording.duration
+    mains = trial.lines.mains(array.line_freq) if trial.lines else array.line_freq
+    steep = _with_notches(FilterSettings(highpass=min(1.0, array.sfreq / 10)), trial, mains)
+    spatial = list(_spatial(array, trial, steep, duration))
+    filtering, why = steep, "offsets and drift would dominate every window"
+    averaging = trial.has_triggers()
+    if averaging and array.sfreq > 10:
+        drifting = trial.drift([step for step, _ in spatial]) > _DRIFTING
+        gentle = {"highpass": 0.5, "order": 2} if drifting else {"highpass": 0.1, "order": 1}
+        filtering = steep.model_copy(update=gentle)
+        why = "there are triggers, and averages need the gentlest high-pass that the drift allows"
+    if mains:
+        why += f"; the mains is at {mains:g} Hz"
+        why += "" if mains == array.line_freq else ", as found in the data"
+    choices = [(filtering, why), *spatial]
+    fit = DipoleSettings() if filtering is steep else DipoleSettings(highpass=steep.highpass)
+    config = Config(
+        clean=[step for step, _ in choices],
+        dipole=fit if len(_placed(array)) >= 24 else None,
         mvar=_mvar(array, duration),
+        evoked=EvokedSettings() if averaging else None,
     )
+    return config, [f"{step.step}: {reason}" for step, reason in choices]
 
 
-def suggest_steps(array: SensorArray, duration: float | None) -> Iterator[tuple[StepSettings, str]]:
-    """Cleaning steps, each with the reason for it."""
-    sensors, references = _placed(array), len(array.picks("ref_meg", bads=array.bads))
-    n, scalar = len(sensors), array.bias is not None
-    paired = scalar and n and 2 * len(array.picks("ref_meg", located=True, bads=array.bads)) >= n
-    if paired:
+def _with_notches(settings: FilterSettings, trial: Trial, mains: float | None) -> FilterSettings:
+    if not mains:
+        return settings
+    further = trial.lines.further_harmonics(mains) if trial.lines else []
+    return settings.model_copy(update={"mains": mains, "notch": further})
+
+
+def _spatial(
+    array: SensorArray, trial: Trial, steep: FilterSettings, duration: float | None
+) -> Iterator[Choice]:
+    n, references = len(_placed(array)), len(array.picks("ref_meg", bads=array.bads))
+    placed_references = len(array.picks("ref_meg", located=True, bads=array.bads))
+    if array.bias is not None and n and 2 * placed_references >= n:
         yield GradiometrySettings(mode="subtract"), "each scalar sensor has a reference of its own"
-    elif references and not array.grade and array.sfreq > references + 1:
-        yield (
-            GradiometrySettings(),
-            f"there are {references} references, and regression absorbs gain errors",
-        )
+        return
+    plain = list(_model(array, trial, [steep], duration))
+    if not references or array.grade or array.sfreq <= references + 1:
+        yield from plain
+        return
+    regression = GradiometrySettings()
+    model = list(_model(array, trial, [steep, regression], duration))
+    if trial.warns([steep, regression]):
+        # The references are noisy, which only far worse interference makes up for.
+        given = trial.power([steep, regression, *(step for step, _ in model)])
+        if not given < _WORTHWHILE * trial.power([steep, *(step for step, _ in plain)]):
+            yield from ((s, f"{why}; the references would add noise") for s, why in plain)
+            return
+    yield regression, f"there are {references} references, and regression absorbs gain errors"
+    yield from model
+
+
+def _model(
+    array: SensorArray, trial: Trial, before: Sequence[StepSettings], duration: float | None
+) -> Iterator[Choice]:
+    """The step that tells interference from the brain by the geometry, if the array allows one."""
+    sensors = _placed(array)
+    n, opm = len(sensors), all_opm(array, sensors)
     long = (duration is None or duration >= 8) and 8 * (array.lowpass or array.sfreq / 2) >= 3 * n
-    window = 4.0 if long else None
-    opm = {array.coils[i] for i in sensors} <= _OPM_COILS
-    single_axis = len(np.unique(array.loc[sensors, :3].round(3), axis=0)) == n
+    filtered = n >= _DENSE and trial.lacks_rank()
+    window = 4.0 if long and not filtered else None
+    note = "; the data were Maxwell-filtered before, so no temporal step" if filtered else ""
     if n >= _DENSE and not opm:
-        yield SssSettings(window=window), f"{n} SQUID channels resolve the multipoles"
-    elif n >= _DENSE and not scalar:
-        yield (
-            AmmSettings(window=window),
-            f"{n} OPM channels can model the brain's field, without SSS's noise gain",
-        )
-    elif n >= 12 and not paired and all(array.kinds[i] == "mag" and opm for i in sensors):
-        order = 1 if single_axis or n < 48 else 2
+        yield SssSettings(window=window), f"{n} SQUID channels resolve the multipoles{note}"
+    elif n >= _DENSE and array.bias is None:
+        why = f"{n} OPM channels can model the brain's field, without SSS's noise gain{note}"
+        yield AmmSettings(window=window), why
+    elif n >= 12 and opm and all(array.kinds[i] == "mag" for i in sensors):
+        single_axis = len(np.unique(array.loc[sensors, :3].round(3), axis=0)) == n
+        order = least = 1 if single_axis or n < 48 else 2
+        while order < 3 and n >= _CHANNELS_PER_TERM * (order + 1) * (order + 3):
+            lower, higher = (
+                trial.power([*before, HfcSettings(order=k)]) for k in (order, order + 1)
+            )
+            if not higher < _WORTHWHILE * lower:
+                break
+            order += 1
         axes = "one axis" if single_axis else "several axes"
-        yield (
-            HfcSettings(order=order),
-            f"{n} channels with {axes} per sensor can model only the interference",
-        )
-    mains = [array.line_freq] if array.line_freq and array.line_freq < array.sfreq / 2 else []
-    yield (
-        FilterSettings(highpass=min(1.0, array.sfreq / 10), notch=mains),
-        "offsets would dominate every window",
-    )
+        why = f"{n} channels with {axes} per sensor can model only the interference"
+        yield HfcSettings(order=order), why + ", which has strong gradients" * (order > least)
 
 
 def _placed(array: SensorArray) -> Indices:

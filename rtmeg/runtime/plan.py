@@ -45,7 +45,8 @@ class Plan:
     def resolve(self) -> None:
         """Settle the config, now that acquisition has described its `source`."""
         self.array = SensorArray.from_json(self.source["array"])
-        self.config = self.job.resolve(self.array, self.source["length"])
+        chosen = self.job.config or Config.model_validate(self.source["config"])
+        self.config = self.job.resolve(chosen, self.array, self.source["length"])
 
     def describe_cleaned(self, array: Json) -> None:
         self.cleaned = SensorArray.from_json(array)

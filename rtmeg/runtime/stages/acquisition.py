@@ -68,6 +68,8 @@ class Acquisition:
         if not self.resume:
             length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
             facts = {"array": array.to_json(), "signature": self._signature, "length": length}
+            if not self.job.config:
+                facts["config"] = self.job.choose(array, driver)[0].model_dump(mode="json")
             link.tell("_described", facts | {"paced": paced, "capacity": ring.capacity})
         link.ready(ports=self.server.ports, sample=position)
         if paced:
