@@ -38,6 +38,8 @@ class SimulatorSettings(DriverSettings):
     coupling_period: Positive = 10.0
     background: Level = 1e-9
     noise: Level | None = None
+    sensor_offset: Level | None = None
+    sensor_drift: Level | None = None
     stable_scale: Level = 0.0
     stable_alpha: float = Field(default=1.3, ge=0.5, le=2)
     gain_error: float = Field(default=0.01, ge=0, le=0.2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hardware_drivers.simulator import sources
+from hardware_drivers.simulator import sensor_noise, sources
 from hardware_drivers.simulator.helmets import ORIGIN, make_array
 from hardware_drivers.simulator.settings import SimulatorSettings
 from rtmeg.config.base import validate
@@ -14,8 +14,7 @@ from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.types import Matrix, Vector
 
-_NOISE = {"triaxial": 15e-15, "scalar": 30e-15, "squid": 3e-15}  # T/√Hz
-_PER_METRE = 100.0  # a planar gradiometer's noise against a magnetometer's
+_PER_METRE = 100.0  # a planar gradiometer's noise and drift against a magnetometer's
 _TRIGGER_SECONDS = 0.01
 
 
@@ -51,17 +50,18 @@ class Simulation:
                 "cpk,pk->cp", lead_field(probes, ORIGIN, ORIGIN + places)[picks], moments
             )
 
-        seeds = np.random.SeedSequence(s.seed).spawn(3)
-        scene, self._rng, self._impulses = map(np.random.default_rng, seeds)
+        seeds = np.random.SeedSequence(s.seed).spawn(4)
+        scene, self._rng, self._impulses, zeros = map(np.random.default_rng, seeds)
         self._interference = sources.interference(s, coils_of(probes, picks, ORIGIN), scene)
         self._ongoing = sources.ongoing_activity(s, field_of, scene)
         self._dipoles = [sources.Dipole(d, s.trigger_period, field_of) for d in s.dipoles]
         # A scalar sensor counts a frequency, and so has no gain to be wrong.
         error = 0.0 if s.array == "scalar" else s.gain_error
         self.gains = 1 + error * scene.standard_normal(len(magnetic))
-        density = _NOISE[s.array] if s.noise is None else s.noise
-        planar = np.array(self.array.kinds)[magnetic] == "grad"
-        self._noise = density * np.sqrt(s.sfreq / 2) * np.where(planar, _PER_METRE, 1.0)
+        density, offset, drift = sensor_noise.levels(s)
+        scales = np.where(np.array(self.array.kinds)[magnetic] == "grad", _PER_METRE, 1.0)
+        self._noise = density * np.sqrt(s.sfreq / 2) * scales
+        self._zero = sensor_noise.wandering_zero(offset * scales, drift * scales, zeros)
 
     def read(self, n_samples: int) -> Matrix:
         """The next samples, (channels, n)."""
@@ -73,7 +73,7 @@ class Simulation:
             total = field.reshape(len(self.gains), 3, n_samples) + np.array(s.bias)[:, None]
             field = np.sqrt((total * total).sum(axis=1))
         out = np.zeros((len(self.array), n_samples))
-        out[:-1] = self.gains[:, None] * field
+        out[:-1] = self.gains[:, None] * field + self._zero(times)
         out[:-1] += (self._rng.standard_normal((n_samples, len(self._noise))) * self._noise).T
         if s.stable_scale:
             helmet = self.array.of_kind("mag", "grad")

@@ -1,15 +1,16 @@
 import mne
 import numpy as np
 import pytest
+from scipy.signal import periodogram
 
 from hardware_drivers.simulator import Simulation
 from rtmeg import Chain, DipoleFit, Filter, Head, InputError, Mvar, ReferenceSubtraction, drivers
 from rtmeg.sensors.info import info_from_array
 from tests.support import scenes
 
-QUIET = dict.fromkeys(
-    ("rhythms", "background", "noise", "gain_error", "mains", "drift", "far"), 0.0
-)
+STEADY = {"sensor_offset": 0.0, "sensor_drift": 0.0}
+NO_FIELDS = dict.fromkeys(("rhythms", "background", "mains", "drift", "far"), 0.0)
+QUIET = STEADY | NO_FIELDS | {"noise": 0.0, "gain_error": 0.0}
 FIXED = [{"position": (0.04, 0.01, 0.04)}]
 
 
@@ -51,6 +52,43 @@ def test_noise_interference_and_triggers_have_their_stated_size():
     assert np.flatnonzero(np.diff(samples[-1], prepend=0) > 0).tolist() == [0, 1000, 2000]
     mains = Simulation(dipoles=[], **QUIET | {"mains": 1e-9}).read(1000)
     assert np.sqrt(3 * (mains[:192] ** 2).mean()) == pytest.approx(1e-9, rel=0.05)
+
+
+def zeros_of_sensors(seconds, **keys):
+    """What the sensors read, ten times a second, with no field and no white noise."""
+    simulation = Simulation(sfreq=10, dipoles=[], noise=0, bias=(0, 0, 1e-30), **NO_FIELDS, **keys)
+    planar = np.array(simulation.array.kinds[:-1]) == "grad"
+    return simulation.read(10 * seconds)[:-1] / np.where(planar, 100, 1)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("keys", "offset", "drift"),
+    [
+        ({"array": "triaxial"}, 70e-12, 50e-12),
+        ({"array": "scalar"}, 1e-9, 1e-12),
+        ({"array": "squid"}, 0.1e-12, 0.05e-12),
+        ({"sensor_offset": 5e-9, "sensor_drift": 2e-12}, 5e-9, 2e-12),
+    ],
+)
+def test_sensors_have_offsets_and_drift_of_the_stated_size(keys, offset, drift):
+    still, moving = zeros_of_sensors(2, **keys | {"sensor_drift": 0}), zeros_of_sensors(300, **keys)
+    assert np.ptp(still, axis=1).max() < 1e-9 * offset
+    assert still.std() / offset == pytest.approx(1, rel=0.2)
+    assert (moving[:, 10:] - moving[:, :-10]).std() / drift == pytest.approx(1, rel=0.05)
+
+
+def test_each_sensor_drifts_slowly_and_in_its_own_way():
+    zeros = zeros_of_sensors(300)
+    alike = np.corrcoef(np.diff(zeros))[np.triu_indices(len(zeros), 1)]
+    assert np.abs(alike).mean() < 0.3
+    freqs, power = periodogram(zeros, 10, "hann")
+    assert power[:, freqs > 0.25].sum() < 1e-6 * power.sum()
+
+
+def test_drift_is_added_to_a_scene_that_is_otherwise_the_same():
+    busy = {"sfreq": 10, "seed": 4, "stable_scale": 1e-13}
+    added = Simulation(**busy).read(50) - Simulation(**busy, **STEADY).read(50)
+    np.testing.assert_allclose(added[:-1], zeros_of_sensors(5, seed=4), rtol=0, atol=1e-20)
 
 
 def test_s_falls_while_the_rhythms_are_coupled():
