@@ -1,5 +1,7 @@
 """Cleaning by orthogonal projection, which suits OPM arrays: HFC and AMM."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rtmeg.clean.step import Step
@@ -7,13 +9,36 @@ from rtmeg.clean.temporal import Split, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import degrees, multipole_basis
 from rtmeg.physics.spheroids import fit_spheroid, spheroidal_basis
-from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.array import AMM_PATTERN, FIELD_KINDS, Projector, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
-from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.sensors.operator import Factor, Operator, projection_factor
 from rtmeg.types import Indices, Matrix
 
 _RANK_LIMIT = 1e-7
+# A file keeps its projectors in single precision, so a trace of their patterns gets past them.
+_PROJECTED_RANK_LIMIT = 1e-5
+
+
+def _applied(array: SensorArray) -> list[Projector]:
+    """The projectors that the recording's magnetometers have been through."""
+    names = set(array.named(array.of_kind("mag")))
+    return [p for p in array.projectors if p.active and not names.isdisjoint(p.names)]
+
+
+def _rank_limit(array: SensorArray) -> float:
+    return _PROJECTED_RANK_LIMIT if _applied(array) else _RANK_LIMIT
+
+
+def _projectors(array: SensorArray, good: Indices, patterns: Matrix, name: str) -> list[Projector]:
+    names = array.named(good)
+    return [Projector(names, [pattern], True, name) for pattern in patterns.tolist()]
+
+
+def _complement(columns: Matrix) -> Matrix:
+    """Orthonormal rows that are orthogonal to these columns, each of about unit length."""
+    basis, strengths, _ = np.linalg.svd(columns)
+    return basis[:, np.count_nonzero(strengths > _PROJECTED_RANK_LIMIT) :].T.copy()
 
 
 def _magnetometers(array: SensorArray, bads: tuple[str, ...], terms: int, model: str) -> Indices:
@@ -38,7 +63,7 @@ def _external(array: SensorArray, upstream: Operator, good: Indices, order: int)
     fields[magnetic] = multipole_basis(coils, order, internal=False) / 0.1 ** (degrees(order) - 1)
     fields = upstream.apply(fields)
     _, strengths, mixes = np.linalg.svd(fields[good], full_matrices=False)
-    seen = strengths > _RANK_LIMIT
+    seen = strengths > _rank_limit(array)
     return fields @ mixes[seen].T / strengths[seen]
 
 
@@ -48,10 +73,18 @@ class HFC(Step):
     def __init__(self, order: int = 1) -> None:
         self.order = order
 
+    def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
+        super().bind(array, upstream)
+        own = _projectors(array, self.fixed.cols, self.fixed.right, "HFC") if self.fixed else []
+        return replace(array, removed=(*array.removed, *own))
+
     def rebuild(self, upstream: Operator) -> None:
         model = f"HFC of order {self.order}"
         good = _magnetometers(self.array, upstream.bads, self.order * (self.order + 2), model)
         external = _external(self.array, upstream, good, self.order)
+        if not external.shape[1] and _applied(self.array):
+            self.factor = self.fixed = None
+            return
         if not external.shape[1]:
             raise InputError(
                 f"{model} would do nothing: these channels are blind to it. Raise the order."
@@ -62,7 +95,8 @@ class HFC(Step):
         )
 
     def describe(self) -> str:
-        assert self.factor
+        if self.factor is None:
+            return f"hfc: order {self.order}, which the recording's projectors have done already"
         return f"hfc: order {self.order}, {len(self.factor.right)} terms on {len(self.factor.cols)} channels"
 
 
@@ -100,7 +134,11 @@ class AMM(SplittingStep):
         basis = spheroidal_basis(coils_of(array, magnetic), spheroid, self.int_order)
         self._internal = np.zeros((len(array), basis.shape[1]))
         self._internal[magnetic] = basis / np.linalg.norm(basis, axis=0)
-        return super().bind(array, upstream)
+        super().bind(array, upstream)
+        # All that the output lacks, which includes what any earlier step has taken out.
+        kept, good = self._split.factor.right, self._split.factor.cols
+        own = _projectors(array, good, _complement(kept.T), AMM_PATTERN)
+        return replace(array, removed=tuple(own), maxfiltered=len(kept), sss_record=None)
 
     def split(self, upstream: Operator) -> Split:
         good = self._good(self.array, upstream)
@@ -108,10 +146,15 @@ class AMM(SplittingStep):
         internal = upstream.apply(self._internal)
         internal = internal - external @ (external[good].T @ internal[good])
         _, strengths, mixes = np.linalg.svd(internal[good], full_matrices=False)
-        seen = strengths > _RANK_LIMIT * strengths[0]
+        seen = strengths > _rank_limit(self.array) * strengths[0]
         internal = internal @ mixes[seen].T / strengths[seen]
         model = np.hstack([external[good], internal[good]])
-        residual = np.linalg.qr(model, mode="complete")[0][:, model.shape[1] :].T.copy()
+        if recorded := projection_factor(self.array, _applied(self.array), upstream.bads):
+            # Their patterns hold only rounding, which follows the brain's signal perfectly.
+            patterns = np.zeros((len(self.array), recorded.left.shape[1]))
+            patterns[recorded.rows] = recorded.left
+            model = np.hstack([model, patterns[good]])
+        residual = _complement(model)
         return Split(
             Factor(self.sensors, good, internal[self.sensors], internal[good].T.copy(), keep=False),
             residual,

@@ -13,9 +13,10 @@ from rtmeg.sensors.calibration import CrossTalk, FineCalibration
 from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator
-from rtmeg.types import Indices, Matrix, Vector
+from rtmeg.types import Indices, Json, Matrix, Vector
 
 _MAG_WEIGHT = 100.0  # against planar gradiometers, per metre
+_FIF_FILTERING, _FIF_FRAMES = 2, {"device": 1, "head": 4}
 _WORST_CONDITION = 1e7
 # The model behind regularisation (Nenonen et al. 2007): random currents on a sphere of this
 # radius (m), with this ratio of current density to the noise of a weighted channel.
@@ -60,11 +61,32 @@ class SSS(SplittingStep):
         if self.calibration:
             self._actual = self._calibrated(array, sensors, origin, self.calibration)
         super().bind(array, upstream)
-        # Projectors describe the interference that was there before.
+        # The output is the internal field itself, whatever had been projected out before.
         names = set(array.named(sensors))
-        return replace(
-            array, projectors=tuple(p for p in array.projectors if names.isdisjoint(p.names))
-        )
+        projectors = tuple(p for p in array.projectors if names.isdisjoint(p.names))
+        output = replace(array, projectors=projectors, removed=())
+        if array.sss_record and array.maxfiltered < self.n_terms:
+            return output
+        return replace(output, maxfiltered=self.n_terms, sss_record=self._record(array, origin))
+
+    def _record(self, array: SensorArray, origin: Vector) -> Json:
+        """What FIF stores of SSS. It lists each degree's terms by m = 0, 1, -1, 2, -2 and so on."""
+        kept = set(self._kept.tolist())
+        internal = [
+            int(degree * (degree + 1) - 1 + m in kept)
+            for degree in range(1, self.int_order + 1)
+            for m in sorted(range(-degree, degree + 1), key=lambda m: (abs(m), -m))
+        ]
+        return {
+            "job": _FIF_FILTERING,
+            "frame": _FIF_FRAMES[array.frame],
+            "origin": origin.tolist(),
+            "in_order": self.int_order,
+            "out_order": self.ext_order,
+            "nchan": len(self._split.factor.cols),
+            "components": internal + [1] * _terms(self.ext_order),
+            "nfree": self.n_terms,
+        }
 
     def _check_count(self, good: int) -> None:
         terms = _terms(self.int_order) + _terms(self.ext_order)
@@ -118,7 +140,11 @@ class SSS(SplittingStep):
                 f"This array cannot tell the SSS terms apart (condition number "
                 f"{self.condition:.1e}). Set regularize = true, or lower the orders."
             )
-        left = (ideal[np.ix_(self.sensors, kept)] / scale[kept]) @ np.linalg.inv(triangle)
+        self._kept = kept
+        # Of the earlier steps, only those that subtract references show in the output.
+        referenced = tuple(f for f in upstream.factors if not np.isin(f.cols, self.sensors).any())
+        shown = Operator(referenced).apply(self._ideal)
+        left = (shown[np.ix_(self.sensors, kept)] / scale[kept]) @ np.linalg.inv(triangle)
         rows = basis.T[first:] * weights
         if self.calibration or self.cross_talk:
             # Lead fields are those of ideal sensors, which need no correction.

@@ -15,6 +15,7 @@ from rtmeg.types import Indices, Json, Matrix, Vector
 
 POINT_MAGNETOMETER = 2000
 FIELD_KINDS = ("mag", "grad", "ref_meg")
+AMM_PATTERN = "AMM"  # the name of AMM's projectors, by which its output is known again
 _UNITS = {"mag": "T", "ref_meg": "T", "grad": "T/m", "eeg": "V", "eog": "V", "ecg": "V", "emg": "V"}
 # Noise per sample by kind, for weighing kinds against each other where nothing was measured.
 _NOMINAL_NOISE = {"mag": 20e-15, "ref_meg": 20e-15, "grad": 5e-13, "eeg": 0.2e-6}
@@ -27,6 +28,7 @@ class Projector:
     names: Sequence[str]
     vectors: Sequence[Sequence[float]]
     active: bool
+    name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +70,12 @@ class SensorArray:
     notes: tuple[str, ...] = ()
     # MNE's measurement info as JSON, kept so that files we write lose none of it.
     mne_info: str | None = field(default=None, repr=False)
-    # The number of components that Maxwell filtering (SSS) has left; 0 if there was none.
+    # The number of components that a multipole model (SSS or AMM) has left; 0 if there was none.
     maxfiltered: int = 0
+    # For the files we write: the record of SSS as in MNE's `sss_info`, and the patterns that
+    # cleaning has projected out. Analyses find both in the operator instead.
+    sss_record: Json | None = field(default=None, repr=False)
+    removed: tuple[Projector, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         n = len(self.names)
@@ -209,13 +215,21 @@ class SensorArray:
         for key, value in values.items():
             if key in ("loc", "dev_head", "head_shape", "bias"):
                 values[key] = None if value is None else np.array(value, dtype=float)
-            elif key == "projectors":
+            elif key in ("projectors", "removed"):
                 values[key] = tuple(Projector(**item) for item in value)
             elif key == "compensations":
                 values[key] = tuple(Compensation(**item) for item in value)
             elif isinstance(value, list):
                 values[key] = tuple(value)
         return cls(**values)
+
+
+def sss_rank(record: Json | None) -> int:
+    """The number of internal terms that SSS kept, or 0 if there is no record of it."""
+    if not record:
+        return 0
+    terms = record["in_order"] * (record["in_order"] + 2)
+    return sum(record["components"][:terms]) if "components" in record else terms
 
 
 def loc_from_axes(positions: Matrix, axes: Matrix) -> Matrix:

@@ -7,7 +7,15 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from rtmeg.sensors.array import FIELD_KINDS, Compensation, Projector, SensorArray
+from rtmeg import __version__
+from rtmeg.sensors.array import (
+    AMM_PATTERN,
+    FIELD_KINDS,
+    Compensation,
+    Projector,
+    SensorArray,
+    sss_rank,
+)
 from rtmeg.types import Json
 
 _UNITS = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
@@ -23,6 +31,7 @@ def array_from_info(info: mne.Info) -> SensorArray:
     loc = np.array([ch["loc"] for ch in channels], dtype=float).reshape(-1, 12)
     # Some writers fill in an axis but leave every position at zero.
     loc[~loc[:, :3].any(axis=1) & np.isin(kinds, FIELD_KINDS)] = np.nan
+    record = _sss_record(info["proc_history"])
     return SensorArray(
         names=tuple(info["ch_names"]),
         sfreq=float(info["sfreq"]),
@@ -41,18 +50,30 @@ def array_from_info(info: mne.Info) -> SensorArray:
         lowpass=info["lowpass"],
         notes=(_SHIELDING_NOTE,) if info.get("maxshield") else (),
         mne_info=json.dumps(info.to_json_dict()),
-        maxfiltered=_sss_rank(info),
+        maxfiltered=sss_rank(record) or _amm_rank(info),
+        sss_record=record,
     )
 
 
-def _sss_rank(info: mne.Info) -> int:
-    """The internal terms kept by the latest Maxwell filter in the history, or 0."""
-    for entry in info["proc_history"]:
-        record = entry.get("max_info", {}).get("sss_info", {})
-        if order := record.get("in_order"):
-            terms = int(order * (order + 2))
-            return int(np.sum(record["components"][:terms])) if "components" in record else terms
-    return 0
+def _sss_record(history: Iterable[Json]) -> Json | None:
+    """The record of SSS that MNE goes by, in plain numbers."""
+    for entry in history:
+        if "in_order" in (record := entry.get("max_info", {}).get("sss_info", {})):
+            return {key: np.asarray(value).tolist() for key, value in record.items()}
+    return None
+
+
+def _amm_rank(info: mne.Info) -> int:
+    tables = [p["data"] for p in info["projs"] if p["active"] and p["desc"].startswith(AMM_PATTERN)]
+    return max(1, int(tables[0]["ncol"]) - len(tables)) if tables else 0
+
+
+def _history(array: SensorArray, stored: list[Json]) -> list[Json]:
+    if not array.sss_record or array.sss_record == _sss_record(stored):
+        return stored
+    record = {k: np.array(v) if isinstance(v, list) else v for k, v in array.sss_record.items()}
+    steps = {"sss_info": record, "max_st": {}, "sss_cal": {}, "sss_ctc": {}}
+    return [{"creator": f"rtmeg {__version__}", "max_info": steps}, *stored]
 
 
 def projectors_from_mne(projs: Iterable[mne.Projection]) -> tuple[Projector, ...]:
@@ -88,6 +109,7 @@ def info_from_array(array: SensorArray) -> mne.Info:
         sfreq=array.sfreq,
         bads=list(array.bads),
         projs=_mne_projectors(array, content["projs"]),
+        proc_history=_history(array, content["proc_history"]),
         dev_head_t=None
         if array.dev_head is None
         else mne.transforms.Transform("meg", "head", array.dev_head),
@@ -111,10 +133,10 @@ def _mne_projectors(array: SensorArray, stored: list[mne.Projection]) -> list[mn
                 "col_names": list(p.names),
                 "data": np.array(p.vectors),
             },
-            desc=f"projector {number}",
+            desc=f"{p.name or 'projector'} {number}",
             active=p.active,
         )
-        for number, p in enumerate(array.projectors, 1)
+        for number, p in enumerate((*array.projectors, *array.removed), 1)
     ]
 
 

@@ -1,35 +1,22 @@
 """Appends samples to a FIF recording that MNE can open at any moment."""
 
 import os
-import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-import mne
 import numpy as np
 
-from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.info import info_from_array
 from rtmeg.storage import fif_layout as layout
 from rtmeg.storage import fif_tags as fif
+from rtmeg.storage.fif_header import add_bads, fif_header, listed_bads
 from rtmeg.types import Matrix
+
+__all__ = ["FifWriter", "fif_header"]
 
 _LARGEST_BUFFER = 4 << 20
 _CLOSING_ROOM = 4096
-
-
-def fif_header(array: SensorArray) -> bytes:
-    """What MNE writes for this array, up to the start of the samples."""
-    raw = mne.io.RawArray(np.zeros((len(array), 1)), info_from_array(array), verbose="error")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "header_raw.fif"
-        raw.save(path, fmt="double", verbose="error")
-        with path.open("rb") as file:
-            starts = (tag for tag in fif.walk(file) if tag.kind == fif.BLOCK_START)
-            size = next(tag.end for tag in starts if fif.integer(file, tag) == fif.RAW_BLOCK)
-            file.seek(0)
-            return file.read(size)
 
 
 class FifWriter:
@@ -43,11 +30,13 @@ class FifWriter:
         self._split = max(split_bytes, 2 * len(header))
         self._file: BinaryIO | None = None
         self._end = self.position = 0
+        self._bads: dict[str, None] = {}
         layouts, _ = layout.mend_recording(path, close=False)
         self._parts = len(layouts)
         if layouts:
             self._file = layouts[-1].path.open("r+b", buffering=0)
             self._end, self.position = layouts[-1].end, layouts[-1].stop
+            self._bads = dict.fromkeys(listed_bads(self._file))
 
     def append(self, start: int, data: Matrix) -> None:
         """Write samples from index `start` on. Any already written are passed over."""
@@ -59,6 +48,14 @@ class FifWriter:
             # A skip counts in lengths of the buffer after it, so that buffer is one sample.
             skipped = start + done - self.position
             self._put(skipped, data[:, done : done + (1 if skipped else step)])
+
+    def mark_bad(self, names: Iterable[str]) -> None:
+        """List these channels as bad in every part, for the whole recording."""
+        if new := [name for name in names if name not in self._bads]:
+            for number in range(self._parts):
+                with suppress(FileNotFoundError):  # a part that was moved must not stop the rest
+                    add_bads(layout.part_path(self.path, number), new)
+            self._bads |= dict.fromkeys(new)
 
     def _put(self, skipped: int, data: Matrix) -> None:
         tags = fif.pack_tag(fif.DATA_BUFFER, fif.DOUBLE, data.T.astype(">f8").tobytes())
@@ -77,6 +74,8 @@ class FifWriter:
         content = self._header + fif.pack_int(fif.FIRST_SAMPLE, self.position) + layout.MARK + tags
         draft = path.with_name(f".{path.name}.new")
         draft.write_bytes(content + layout.TERMINATOR)
+        if self._bads:
+            add_bads(draft, self._bads)
         draft.replace(path)
         if self._file:
             self._finish(self._file, self._parts)

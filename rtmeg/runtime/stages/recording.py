@@ -53,6 +53,8 @@ def _record(link: Link, client: StreamClient, writer: FifWriter) -> None:
         try:
             for start, data in _joined(blocks):
                 writer.append(start, data)
+            if link.name != "recorder":
+                writer.mark_bad(name for b in blocks if b.operator for name in b.operator.bads)
             while losses and blocks:
                 client.announce_loss(*losses.popitem())
         except OSError as error:
