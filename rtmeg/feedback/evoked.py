@@ -3,10 +3,13 @@
 from collections import deque
 from collections.abc import Sequence
 from math import nan
+from typing import Literal
 
 import numpy as np
 
 from rtmeg.errors import InputError
+from rtmeg.feedback.average_fit import AverageFit
+from rtmeg.feedback.distortion import DistortionCheck, Highpass
 from rtmeg.localize.dipole import DipoleFit
 from rtmeg.localize.scan import DipoleScan
 from rtmeg.sensors.array import SensorArray
@@ -17,16 +20,15 @@ from rtmeg.types import Json, Matrix
 
 _HOP = 0.02
 _MOST_CONDITIONS = 32
-_PEAK_SECONDS = 0.01  # on either side of the peak
-_NEVER = 1 << 62
-_FIT_COLUMNS = ("latency", "x", "y", "z", "qx", "qy", "qz", "gof", "volume")
 
 
 class Evoked(WindowedAnalysis):
     """Averages from `start` to `stop` seconds around each trigger or marker, by its value.
 
     Each accepted epoch gives an "evoked" result whose data is the average so far, over all
-    channels. `reject` holds peak-to-peak limits by kind of channel.
+    channels. `reject` holds peak-to-peak limits by kind of channel. The fit weighs channels by
+    its own noise model or, with `noise = "epochs"` and no covariance given, by that of the epochs.
+    A warning comes if the stream's `highpasses` distort an average.
     """
 
     def __init__(
@@ -39,6 +41,8 @@ class Evoked(WindowedAnalysis):
         reject: dict[str, float] | None = None,
         fit: DipoleFit | DipoleScan | None = None,
         operator: Operator | None = None,
+        noise: Literal["epochs", "dipole"] = "dipole",
+        highpasses: Sequence[Highpass] = (),
     ) -> None:
         self.first, self.last = round(start * array.sfreq), round(stop * array.sfreq)
         if not self.first <= 0 < self.last:
@@ -54,6 +58,13 @@ class Evoked(WindowedAnalysis):
         self._sums: dict[str, Matrix] = {}
         self._counts: dict[str, list[int]] = {}  # accepted, rejected
         self._counted = -1
+        self._ever_bad = np.zeros(len(array), dtype=bool)  # in any accepted epoch
+        measure = noise == "epochs" and not (fit and fit.noise_cov)
+        self._fitter = AverageFit(fit, self.last + 1, measure) if fit else None
+        self._distortion = (
+            DistortionCheck(highpasses, array.sfreq, -self.first) if highpasses else None
+        )
+        self._warned = False
 
     def describe(self) -> str:
         start, stop = self.first / self.array.sfreq, self.last / self.array.sfreq
@@ -65,7 +76,7 @@ class Evoked(WindowedAnalysis):
         return ended + super().process(block)
 
     def observe(self, block: Block) -> list[Result]:
-        notices = self.fit.process(block, _NEVER) if self.fit else []
+        notices = self._fitter.observe(block) if self._fitter else []
         if block.flags:
             self._spoilt.append((block.start, block.stop, block.flags))
         while self._spoilt and self._spoilt[0][1] < block.stop - self.window:
@@ -75,11 +86,7 @@ class Evoked(WindowedAnalysis):
             wanted = self.triggers is None or event.value in self.triggers
             if event.kind in kinds and wanted and event.sample > self._counted:
                 self._pending.append(event)
-        return [
-            Result("event", r.sample, r.values | {"source": "evoked"})
-            for r in notices
-            if r.values["kind"] == "fault"
-        ]
+        return notices
 
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
         results = []
@@ -111,12 +118,28 @@ class Evoked(WindowedAnalysis):
         if self.baseline:
             signals = self.array.signals
             epoch[signals] -= epoch[signals, : 1 - self.first].mean(axis=1, keepdims=True)
-        self._sums[name] = self._sums.get(name, 0.0) + epoch
-        self._save()
+        return self._accept(name, epoch, last)
+
+    def _accept(self, name: str, epoch: Matrix, last: int) -> list[Result]:
         count, rejected = self._counts[name]
-        average = self._sums[name] / count
-        values = {"condition": name, "count": count, "rejected": rejected, **self._dipole(average)}
-        return [Result("evoked", last, values | {"bads": list(self.operator.bads)}, data=average)]
+        earlier = self._sums[name] / (count - 1) if count > 1 else None
+        self._sums[name] = self._sums.get(name, 0.0) + epoch
+        self._ever_bad |= np.isin(self.array.names, self.operator.bads)
+        bads = tuple(self.array.named(np.flatnonzero(self._ever_bad)))
+        average, flags = self._sums[name] / count, 0
+        values: Json = {"condition": name, "count": count, "rejected": rejected}
+        if self._fitter:
+            self._fitter.follow(self.operator, bads)
+        # Before the weights have seen this epoch, so that its score does not depend on them.
+        notices = [] if earlier is None else self._check_highpass(name, epoch, earlier, last)
+        if self._fitter:
+            if earlier is not None:
+                self._fitter.learn(epoch, earlier, count - 1)
+                self._fitter.follow(self.operator, bads)
+            found, flags = self._fitter.at_peak(average, count)
+            values |= found
+        self._save()
+        return [*notices, Result("evoked", last, values | {"bads": list(bads)}, flags, average)]
 
     def _problem(self, epoch: Matrix, first: int, last: int) -> str:
         array, bads, flags = self.array, self.operator.bads, 0
@@ -135,38 +158,41 @@ class Evoked(WindowedAnalysis):
                 return f"{array.names[picks[swings[picks].argmax()]]} swings too far"
         return ""
 
-    def _dipole(self, average: Matrix) -> Json:
-        """The fit around the largest whitened field after the trigger."""
-        if self.fit is None:
-            return {}
-        self.fit.follow_operator()
-        white = self.fit.whitener @ average[self.fit.picks, -self.first :]
-        peak, reach = (
-            int((white * white).sum(axis=0).argmax()),
-            round(_PEAK_SECONDS * self.array.sfreq),
-        )
-        found = self.fit.fit(
-            np.ascontiguousarray(white[:, max(0, peak - reach) : peak + reach + 1])
-        )
-        found["latency"] = peak / self.array.sfreq
-        return {key: found[key] for key in _FIT_COLUMNS}
+    def _check_highpass(self, name: str, epoch: Matrix, earlier: Matrix, at: int) -> list[Result]:
+        check, array = self._distortion, self.array
+        if check is None or self._warned:
+            return []
+        if self._fitter:
+            pair = [self._fitter.whitened(data) for data in (epoch, earlier)]
+        else:
+            picks = array.modelled[~self._ever_bad[array.modelled]]
+            pair = [data[picks] / array.nominal_noise[picks, None] for data in (epoch, earlier)]
+        self._warned = bool(len(pair[0])) and check.add(name, *pair)
+        warning = Event(at, "warning", check.advice(name), source="evoked")
+        return [Result.of_event(warning)] * self._warned
 
     def _save(self) -> None:
-        counts = np.array([self._counts[name] for name in self._sums])
+        scores = self._distortion.scores if self._distortion else {}
         self.checkpoint = {
             "names": np.array([*self._sums]),
             "sums": np.array([*self._sums.values()]),
+            "counts": np.array([self._counts[name] for name in self._sums]),
+            "counted": np.array(self._counted),
+            "bads": np.flatnonzero(self._ever_bad),
+            "scores": np.array([scores.get(name, np.zeros(3)) for name in self._sums]),
+            "warned": np.array(int(self._warned)),
         }
-        self.checkpoint |= {"counts": counts, "counted": np.array(self._counted)}
-        self.checkpoint |= (
-            {f"fit {k}": v for k, v in self.fit.checkpoint.items()} if self.fit else {}
-        )
+        if self._fitter:
+            self.checkpoint |= {f"fit {key}": value for key, value in self._fitter.state.items()}
 
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         self.checkpoint, names = checkpoint, checkpoint["names"].tolist()
         self._sums = dict(zip(names, checkpoint["sums"], strict=True))
         self._counts = dict(zip(names, checkpoint["counts"].tolist(), strict=True))
-        self._counted = int(checkpoint["counted"])
-        fitted = {k.removeprefix("fit "): v for k, v in checkpoint.items() if k.startswith("fit ")}
-        if self.fit and fitted:
-            self.fit.restore(fitted)
+        self._counted, self._warned = int(checkpoint["counted"]), bool(checkpoint["warned"])
+        self._ever_bad[checkpoint["bads"].astype(int)] = True
+        if self._distortion:
+            self._distortion.scores = dict(zip(names, checkpoint["scores"], strict=True))
+        if self._fitter:
+            own = {k.removeprefix("fit "): v for k, v in checkpoint.items() if k.startswith("fit ")}
+            self._fitter.restore(own)

@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from math import isfinite
 
-from rtmeg.stream.block import Result
+from rtmeg.stream.block import Flag, Result, flag_words
 
 _MOST_FAULTS = 5
 _NUMBERS = re.compile(r"\b[\d.]+")
 _EVOKED_HINT = " No epoch was accepted; rtmeg inspect lists the triggers and markers."
+# Every run loses epochs to its edges and its warm-up. Gaps are counted in their own right.
+_HEALTHY = ("samples are missing, or lie beyond the stream", flag_words(Flag.WARMUP))
 _HINT = " The stream may be shorter than a window and its baseline."
 
 
@@ -38,9 +40,13 @@ class Warnings:
     def lines(self, empty_tables: Iterable[str]) -> Iterator[str]:
         yield from self._faults
         yield from self._cautions.values()
+        empty_tables = list(empty_tables)
         for name in empty_tables:
             yield f"{name} has no rows.{_EVOKED_HINT if name == 'evoked.tsv' else _HINT}"
-        for reason, _ in self._rejections.most_common(1):
-            yield f"{self._rejections.total()} epochs were left out, most often for: {reason}."
+        rejections = self._rejections.copy()
+        for reason in () if "evoked.tsv" in empty_tables else _HEALTHY:
+            del rejections[reason]
+        for reason, _ in rejections.most_common(1):
+            yield f"{rejections.total()} epochs were left out, most often for: {reason}."
         if self._shown is False:
             yield "No feedback was given: training was not reached, or every value was withheld."
