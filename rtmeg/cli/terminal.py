@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from typing import Self
 
+from rtmeg.stream.block import flag_words
 from rtmeg.types import Json
 
 _LOG_SECONDS = 2.0
@@ -91,12 +92,15 @@ class Terminal:
             parts.append(f"shielding {status['shielding']:.0f} dB")
         if skipped := sum(stage["skipped"] for stage in stages.values()):
             parts.append(f"skipped {skipped}")
-        dipole = self._latest.get("dipole", {})
-        if dipole.get("gof") is not None:
+        dipole, synchrony = (self._latest.get(topic, {}) for topic in ("dipole", "synchrony"))
+        if dipole.get("flags"):
+            parts.append(f"no trusted dipole ({flag_words(dipole['flags'])})")
+        elif dipole.get("gof") is not None:
             place = ", ".join(f"{1e3 * dipole[axis]:.0f}" for axis in "xyz")
             parts.append(f"dipole ({place}) mm, gof {dipole['gof']:.0%}")
-        if (s := self._latest.get("synchrony", {}).get("s")) is not None:
-            parts.append(f"s {s:.1f}")
+        if (s := synchrony.get("s")) is not None:
+            doubt = flag_words(synchrony.get("flags", 0))
+            parts.append(f"s {s:.1f}" + f" ({doubt})" * bool(doubt))
         if feedback := self._latest.get("feedback"):
             shown = feedback["withheld"] and f"withheld ({feedback['withheld']})"
             parts.append(

@@ -11,6 +11,8 @@ from rtmeg.display.state import RunState
 _COLOURS = {"good": theme.GOOD, "plain": theme.TEXT, "warning": theme.RAW}
 _MOST_ALARMS = 4
 _ALARM_COLOURS = ("#b34700", "#5c1f00")
+_MOST_WARNINGS = 3
+_WARNING_COLOUR = "#5f4b00"
 _DIGITS = re.compile(r"\d+")
 
 
@@ -43,6 +45,12 @@ class Header(QWidget):
         row.addWidget(self.alarms, 1)
         row.addWidget(self.acknowledge)
         layout.addLayout(row)
+        self.warnings = _banner(_WARNING_COLOUR)
+        self.dismiss = button("Dismiss", "Hide these warnings", self._dismiss, "D")
+        row = QHBoxLayout()
+        row.addWidget(self.warnings, 1)
+        row.addWidget(self.dismiss)
+        layout.addLayout(row)
         layout.addWidget(self.notice)
 
     def refresh(self) -> None:
@@ -61,7 +69,12 @@ class Header(QWidget):
         alarms = [f"⚠ {alarm}" for alarm in present]
         if len(alarms) > _MOST_ALARMS:
             alarms[_MOST_ALARMS - 1 :] = [f"and {len(alarms) - _MOST_ALARMS + 1} more alarms"]
+        warnings = state.warnings[:_MOST_WARNINGS]
+        if waiting := len(state.warnings) - len(warnings):
+            warnings.append(f"Dismiss these to see {waiting} more.")
+        self.dismiss.setVisible(bool(warnings))
         for banner, text in (
+            (self.warnings, "\n".join(warnings)),
             (self.alarms, "\n".join(alarms)),
             (self.notice, summary.notice(state)),
         ):
@@ -84,6 +97,10 @@ class Header(QWidget):
     def _acknowledge(self) -> None:
         self._acknowledged = set(self._sounded)
         self._state.faults.clear()
+        self.refresh()
+
+    def _dismiss(self) -> None:
+        del self._state.warnings[:_MOST_WARNINGS]
         self.refresh()
 
 

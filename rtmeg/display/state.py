@@ -115,6 +115,7 @@ class RunState:
         self.unusable = 0
         self.heard = self.clock = now
         self.faults: list[str] = []  # until the operator acknowledges them
+        self.warnings: list[str] = []  # likewise
         self._hidden: Part | None = None  # takes the messages while the view is paused
         self._space: Message | None = None
 
@@ -152,6 +153,9 @@ class RunState:
         """What stays current in a paused view, and what may come before `info`."""
         if message.topic == "event" and message["kind"] in ("fault", "loss"):
             self.faults[:] = [*self.faults, str(message["value"])][-_MOST_EVENTS:]
+        elif message.topic == "event" and message["kind"] == "warning":
+            self.warnings[:] = list(dict.fromkeys([*self.warnings, str(message["value"])]))
+            del self.warnings[:-_MOST_EVENTS]
         elif message.topic == "space":
             self._space = message
         if self.part and self.live:

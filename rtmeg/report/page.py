@@ -1,20 +1,18 @@
-"""Puts the report together. All text passes through `_table` or `_text`, which escape it."""
+"""Puts the report together."""
 
-from base64 import b64encode
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 
-import numpy as np
-
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.report import plots
-from rtmeg.report.spectra import SECONDS, measure_spectra
+from rtmeg.report import plots, results
+from rtmeg.report.html import image, table, text
+from rtmeg.report.spectra import SECONDS, mains_lines, measure_spectra
 from rtmeg.storage import run_folder
 from rtmeg.storage.config_file import load_config
 from rtmeg.storage.models import reading
-from rtmeg.storage.tables import read_events, read_rows
+from rtmeg.storage.tables import read_events
 from rtmeg.stream.block import Event
 from rtmeg.types import Json
 
@@ -24,10 +22,11 @@ _STYLE = """
 body { font: 15px/1.45 sans-serif; max-width: 920px; margin: 2em auto; padding: 0 1em; color: #222 }
 h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em } img { max-width: 100% }
 td, th { padding: 2px 18px 2px 0; text-align: left; vertical-align: top; overflow-wrap: anywhere }
+.warning { background: #fdf1d6; border-left: 4px solid #e69f00; padding: 1px 1em }
 """
 _EVENTS = {
     "Gaps": ("gap", "seam", "loss", "dropout"),
-    "Faults and skips": ("fault", "skip"),
+    "Faults, warnings and skips": ("fault", "warning", "skip"),
     "Markers and blocks": ("marker", "block", "baseline"),
 }
 
@@ -50,7 +49,8 @@ def write_report(folder: Path) -> Path:
 def _sections(folder: Path) -> Iterator[str]:
     summary, config = run_folder.read_summary(folder), load_config(folder / run_folder.CONFIG)
     events, sfreq = read_events(folder / run_folder.EVENTS), summary["sfreq"]
-    yield _table((), _facts(summary))
+    yield table((), _facts(summary))
+    yield from _warnings(summary, events)
     yield "<h2>Spectra and shielding</h2>"
     yield from _spectra(folder, summary, config)
     yield "<h2>Bad channels</h2>"
@@ -61,22 +61,7 @@ def _sections(folder: Path) -> Iterator[str]:
     for title, kinds in _EVENTS.items():
         yield f"<h2>{title}</h2>{_events([e for e in events if e.kind in kinds], sfreq)}"
     yield f"<h2>Latency</h2>{_latency(summary)}"
-    for title, name, plot in (
-        ("Dipoles", "dipoles.tsv", plots.dipoles),
-        ("Strongest source", "sources.tsv", plots.sources),
-        ("Synchronization", "synchrony.tsv", plots.synchrony),
-        ("Feedback", "feedback.tsv", plots.feedback),
-    ):
-        if table := _columns(folder / name):
-            flagged = f"{len(table['flags'])} results, of which {np.count_nonzero(table['flags'])} flagged."
-            rewards = table.get("reward", np.zeros(0))
-            if np.isfinite(rewards).any():
-                flagged += f" Rewarded in {np.nanmean(rewards):.0%} of the training."
-            yield f"<h2>{title}</h2>{_image(plot(table), title)}{_text(flagged)}"
-    if (folder / "evoked.tsv").exists():
-        latest = {row["condition"]: row for row in read_rows(folder / "evoked.tsv")}
-        counts = [(name, row["count"], row["rejected"]) for name, row in latest.items()]
-        yield f"<h2>Evoked responses</h2>{_table(('condition', 'epochs', 'rejected'), counts)}"
+    yield from results.sections(folder, config)
 
 
 def _facts(summary: Json) -> Iterator[tuple[str, object]]:
@@ -85,8 +70,15 @@ def _facts(summary: Json) -> Iterator[tuple[str, object]]:
     yield "stream", f"{length}{summary['channels']} channels at {summary['sfreq']:g} Hz"
     if "gaps" in summary:
         yield "gaps", f"{summary['gaps']} ({summary['lost']} samples)"
-    yield from (("warning", line) for line in summary.get("warnings", ()))
     yield from (("" if n else "chain", line) for n, line in enumerate(summary.get("chain", ())))
+
+
+def _warnings(summary: Json, events: list[Event]) -> Iterator[str]:
+    """From the events too, since a run that crashed has no list of them."""
+    heard = dict.fromkeys(event.value for event in events if event.kind == "warning")
+    lines = summary.get("warnings", list(heard))[:_MOST_ROWS]
+    yield "<h2>Warnings</h2>"
+    yield f'<div class="warning">{"".join(map(text, lines))}</div>' if lines else text("None.")
 
 
 def _spectra(folder: Path, summary: Json, config: Config) -> Iterator[str]:
@@ -94,16 +86,19 @@ def _spectra(folder: Path, summary: Json, config: Config) -> Iterator[str]:
     try:
         found = measure_spectra(folder if recorded else Path(summary.get("recording", "")), config)
     except InputError as error:
-        yield _text(f"The raw samples are not at hand, so there are no spectra. {error}")
+        yield text(f"The raw samples are not at hand, so there are no spectra. {error}")
         return
     if found is None:
-        yield _text("No second of the run is unbroken and settled, so there are no spectra.")
+        yield text("No second of the run is unbroken and settled, so there are no spectra.")
         return
-    yield _image(plots.spectra(found), "Spectra")
-    yield _text(
+    yield image(plots.spectra(found), "Spectra")
+    yield text(
         f"Median over good channels, from up to the first {SECONDS} s. "
         f"Shielding, as raw over cleaned power: {found.shielding:.1f} dB."
     )
+    if lines := [(f"{f:g}", f"{a:z.0f}", f"{b:z.0f}") for f, a, b in mains_lines(found)]:
+        yield text("The mains and its harmonics, in dB above the spectrum beside them:")
+        yield table(("Hz", "raw", "cleaned"), lines)
 
 
 def _latency(summary: Json) -> str:
@@ -118,35 +113,11 @@ def _latency(summary: Json) -> str:
         for name, s in summary.get("stages", {}).items()
     ]
     headings = ("stage", "state", "median of the last 200", "skipped", "restarts")
-    return _table(headings, rows) if rows else _text("Only a live run that ended in order has any.")
-
-
-def _columns(path: Path) -> plots.Columns:
-    rows = read_rows(path) if path.exists() else []
-    rows = [row for row in rows if row.get("rank", "1") == "1"]
-    names = [name for name in (rows[0] if rows else ()) if name not in ("block", "withheld")]
-    table = {name: np.array([row[name] or "nan" for row in rows], dtype=float) for name in names}
-    if rows and "block" in rows[0]:
-        table["training"] = np.array([row["block"] == "training" for row in rows])
-    return table
+    return table(headings, rows) if rows else text("Only a live run that ended in order has any.")
 
 
 def _events(events: list[Event], sfreq: float) -> str:
     rows = [(f"{e.sample / sfreq:.3f}", e.kind, e.value, e.length or "", e.source) for e in events]
-    more = _text(f"And {len(rows) - _MOST_ROWS} more in events.tsv.") * (len(rows) > _MOST_ROWS)
+    more = text(f"And {len(rows) - _MOST_ROWS} more in events.tsv.") * (len(rows) > _MOST_ROWS)
     headings = ("time (s)", "kind", "what", "samples", "source")
-    return _table(headings, rows[:_MOST_ROWS]) + more if rows else _text("None.")
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["".join(f"<th>{escape(heading)}</th>" for heading in headings)] * bool(headings)
-    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
-    return "<table>" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
-
-
-def _text(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def _image(png: bytes, title: str) -> str:
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+    return table(headings, rows[:_MOST_ROWS]) + more if rows else text("None.")

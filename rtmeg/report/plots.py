@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from rtmeg.report.spectra import Spectra
+from rtmeg.sensors.head import Head
 from rtmeg.sensors.units import density_unit
-from rtmeg.types import Vector
+from rtmeg.types import Matrix, Vector
 
 Columns = dict[str, Vector]
 _ORANGE, _BLUE, _GREEN, _GREY = "#e69f00", "#0072b2", "#009e73", "#bbbbbb"
@@ -61,6 +63,8 @@ def _places(table: Columns, name: str, most: float | None) -> bytes:
     figure, row = _figure(1, 4, width_ratios=(1, 1, 1, 1.6))
     trusted = table["flags"] == 0
     for axes, (right, up) in zip(row, combinations("xyz", 2), strict=False):
+        doubted = (1e3 * table[axis][~trusted] for axis in (right, up))
+        axes.plot(*doubted, "x", color=_GREY, markersize=2.5, markeredgewidth=0.5, zorder=0)
         points = (1e3 * table[axis][trusted] for axis in (right, up))
         dots = axes.scatter(*points, c=table[name][trusted], s=4, vmin=0, vmax=most)
         axes.set(xlabel=f"{right} (mm)", ylabel=f"{up} (mm)")
@@ -68,6 +72,31 @@ def _places(table: Columns, name: str, most: float | None) -> bytes:
     _course(row[3], table, name, _BLUE)
     row[3].set(xlabel="time (s)", ylim=(0, most))
     figure.colorbar(dots, ax=row[3], label=name)
+    return _png(figure)
+
+
+def average(
+    times: Vector, data: Matrix, unit: str, fit: dict[str, float], head: Head | None
+) -> bytes:
+    """Every channel of an average, in `unit`, and its dipole from above and from behind."""
+    figure, (axes, *views) = _figure(1, 3, 2.2, width_ratios=(3, 1, 1))
+    axes.plot(1e3 * times, data.T, color=_BLUE, linewidth=0.4, alpha=0.5)
+    axes.set(xlabel="ms", ylabel=unit, xlim=1e3 * times[[0, -1]])
+    if head is None or not np.isfinite(fit.get("x", np.nan)):
+        for view in views:
+            view.set_axis_off()
+        return _png(figure)
+    axes.axvline(1e3 * fit["latency"], color=_ORANGE, linewidth=1)
+    place, moment = (np.array([fit[q + axis] for axis in "xyz"]) for q in ("", "q"))
+    tip = place + 0.3 * head.radius * moment / (np.linalg.norm(moment) or 1.0)
+    for view, up in zip(views, (1, 2), strict=True):
+        view.add_patch(Circle(tuple(1e3 * head.origin[[0, up]]), 1e3 * head.radius, fill=False))
+        line = 1e3 * np.array([place, tip])[:, [0, up]].T
+        if fit["flags"]:
+            view.plot(*line[:, 0], "x", color="#777777")
+        else:
+            view.plot(*line, "-o", markevery=[0], color=_ORANGE)
+        view.set(xlabel="x (mm)", ylabel=f"{'xyz'[up]} (mm)", aspect="equal")
     return _png(figure)
 
 

@@ -13,6 +13,9 @@ from rtmeg.pipeline.sensors import apply_sensors
 from rtmeg.types import Matrix, Vector
 
 SECONDS = 60
+_MAINS = (50.0, 60.0)
+_CLEAR_LINE = 3.0  # dB
+_MOST_LINES = 8
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,24 @@ def measure_spectra(recording: Path, config: Config) -> Spectra | None:
     shielding = 10 * np.log10(total[0, good, 1:].sum() / total[1, good, 1:].sum())
     freqs = np.fft.rfftfreq(n, 1 / array.sfreq)[1:-1]
     return Spectra(freqs, raw, cleaned, array.units[picks[0]], float(shielding))
+
+
+def mains_lines(found: Spectra) -> list[tuple[float, float, float]]:
+    """Each line of the mains that the raw spectrum shows: Hz, then its raw and cleaned height in dB."""
+
+    def height(density: Vector, frequency: float) -> float:
+        distance = np.abs(found.freqs - frequency)
+        beside = density[(distance > 2.5) & (distance < 7.5)]
+        if not (len(beside) and beside.all() and density[distance.argmin()]):
+            return 0.0
+        return float(20 * np.log10(density[distance.argmin()] / np.median(beside)))
+
+    def lines(base: float) -> list[tuple[float, float, float]]:
+        harmonics = np.arange(base, found.freqs[-1], base)[:_MOST_LINES].tolist()
+        heights = ((f, height(found.raw, f), height(found.cleaned, f)) for f in harmonics)
+        return [line for line in heights if line[1] > _CLEAR_LINE]
+
+    return max(map(lines, _MAINS), key=lambda shown: sum(line[1] for line in shown))
 
 
 def _power(data: Matrix, sfreq: float) -> Matrix:

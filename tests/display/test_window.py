@@ -102,3 +102,16 @@ def test_a_fault_stays_in_its_panel(window, monkeypatch):
     monkeypatch.setattr(window.panels["dipole"], "refresh", lambda: 1 / 0)
     show(window, *feed.samples(0, noise(array)))
     assert "ZeroDivisionError" in notices(window)["dipole"] and "spectra" not in notices(window)
+
+
+def test_warnings_stay_until_they_are_dismissed(window):
+    event = {"sample": 5, "kind": "warning", "length": 0, "source": "evoked"}
+    said = [feed.message("event", **event, value=f"Mind {what}.") for what in "aabcd"]
+    show(window, feed.info(feed.single()), *said)
+    header = window.header
+    assert header.warnings.text() == "Mind a.\nMind b.\nMind c.\nDismiss these to see 1 more."
+    assert not header.alarms.isVisible()
+    header.dismiss.click()
+    assert header.warnings.text() == "Mind d."
+    header.dismiss.click()
+    assert not header.warnings.isVisible()

@@ -11,6 +11,7 @@ from rtmeg.display import theme
 from rtmeg.display.panels.base import Panel, label, plot_widget
 from rtmeg.display.state import Part
 from rtmeg.display.units import millimetres, quantity, round_up
+from rtmeg.stream.block import flag_words
 
 _MOST_POINTS = 150  # per channel
 
@@ -30,6 +31,9 @@ class EvokedPanel(Panel):
         heading.addWidget(self.conditions)
         heading.addWidget(self.caption, 1)
         self.body.addLayout(heading)
+        self.doubt = label(elastic=True)
+        self.doubt.setStyleSheet(f"color: {theme.RAW}; font-weight: bold;")
+        self.body.addWidget(self.doubt)
         self.body.addWidget(self.plot, 1)
         self._shown: tuple[object, ...] = ()
 
@@ -64,5 +68,8 @@ class EvokedPanel(Panel):
         if isfinite(newest.header.get("gof", np.nan)):
             fit = f"{millimetres(newest.header)} mm at {1e3 * newest['latency']:.0f} ms"
             text += f"  ·  {fit}, {newest['gof']:.0%}"
+        doubt = flag_words(newest.header.get("flags", 0))
+        self.doubt.setText(doubt and f"Do not trust this dipole: {doubt}")
+        self.doubt.setVisible(bool(doubt))
         self.caption.setText(text)
         return None

@@ -1,0 +1,118 @@
+"""The report's sections on the result tables. Flagged rows are counted, but never summarized."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from rtmeg.config.model import Config
+from rtmeg.errors import InputError
+from rtmeg.pipeline.spaces import head_of
+from rtmeg.report import plots
+from rtmeg.report.html import image, table, text
+from rtmeg.storage import run_folder
+from rtmeg.storage.averages import AVERAGES
+from rtmeg.storage.tables import read_rows
+from rtmeg.stream.block import Flag, flag_words
+
+_PLOTTED = {"grad": (1e13, "fT/cm"), "mag": (1e15, "fT"), "eeg": (1e6, "µV")}
+_MIDLINE = 0.005  # m
+
+
+def sections(folder: Path, config: Config) -> Iterator[str]:
+    for title, name, plot in (
+        ("Dipoles", "dipoles.tsv", plots.dipoles),
+        ("Strongest source", "sources.tsv", plots.sources),
+        ("Synchronization", "synchrony.tsv", plots.synchrony),
+        ("Feedback", "feedback.tsv", plots.feedback),
+    ):
+        if columns := _columns(_rows(folder / name)):
+            yield f"<h2>{title}</h2>{image(plot(columns), title)}"
+            yield from _trust(columns)
+    if (folder / "evoked.tsv").exists():
+        yield "<h2>Evoked responses</h2>"
+        yield from _evoked(folder, config)
+
+
+def _rows(path: Path) -> list[dict[str, str]]:
+    return [row for row in read_rows(path) if row.get("rank", "1") == "1"] if path.exists() else []
+
+
+def _columns(rows: list[dict[str, str]]) -> plots.Columns:
+    """The columns that hold numbers."""
+    columns = {}
+    for name in rows[0] if rows else ():
+        with suppress(ValueError):
+            columns[name] = np.array([row[name] or "nan" for row in rows], dtype=float)
+    if rows and "block" in rows[0]:
+        columns["training"] = np.array([row["block"] == "training" for row in rows])
+    return columns
+
+
+def _trust(columns: plots.Columns) -> Iterator[str]:
+    flags = np.nan_to_num(columns["flags"]).astype(int)
+    words = f"{len(flags)} results, of which {np.count_nonzero(flags)} flagged"
+    words += " and drawn in grey." if flags.any() else "."
+    if "gof" in columns and not flags.all():
+        words += (
+            f" The unflagged have a median goodness of {np.median(columns['gof'][flags == 0]):.0%}."
+        )
+    rewards = columns.get("reward", np.zeros(0))
+    if np.isfinite(rewards).any():
+        words += f" Rewarded in {np.nanmean(rewards):.0%} of the training."
+    yield text(words)
+    counts = ((flag_words(flag), np.count_nonzero(flags & flag.value)) for flag in Flag)
+    if reasons := [(why, n, f"{n / len(flags):.0%}") for why, n in counts if n]:
+        yield table(("flagged for", "results", "share"), reasons)
+
+
+def _evoked(folder: Path, config: Config) -> Iterator[str]:
+    array, head = run_folder.read_array(folder), None
+    with suppress(InputError):
+        head = head_of(config, array)
+    latest = {row["condition"]: row for row in _rows(folder / "evoked.tsv")}
+    fits = {n: {k: float(v[0]) for k, v in _columns([row]).items()} for n, row in latest.items()}
+    names = sorted(latest, key=lambda name: (len(name), name))
+    headings = ["condition", "epochs", "rejected"]
+    if any("gof" in fit for fit in fits.values()):
+        headings += ["peak", f"x, y, z (mm, {array.frame})", "moment", "goodness", "flagged for"]
+    lines = (
+        (name, latest[name]["count"], latest[name]["rejected"], *_dipole(fits[name], array.frame))
+        for name in names
+    )
+    yield table(headings, lines)
+    saved = folder / AVERAGES
+    averages = mne.read_evokeds(saved, verbose="error") if saved.exists() else []
+    for average in sorted(averages, key=lambda a: (len(a.comment), a.comment)):
+        kind = next((kind for kind in _PLOTTED if kind in average), "")
+        picks = array.picks(kind, bads=average.info["bads"])
+        if len(picks):
+            (factor, unit), fit = _PLOTTED[kind], fits.get(average.comment, {})
+            doubt = flag_words(int(fit.get("flags", 0)))
+            caption = (
+                f"Condition {average.comment}, {average.nave} epoch{'s' * (average.nave > 1)}."
+            )
+            yield text(caption + f" Its dipole is flagged: {doubt}." * bool(doubt))
+            plot = plots.average(average.times, factor * average.data[picks], unit, fit, head)
+            yield image(plot, "Average")
+
+
+def _dipole(fit: dict[str, float], frame: str) -> tuple[str, ...]:
+    if "gof" not in fit:
+        return ()
+    doubt = flag_words(int(fit["flags"]))
+    if not np.isfinite(fit["gof"]):
+        return "", "", "", "", doubt
+    place = ", ".join(f"{1e3 * fit[axis]:z.0f}" for axis in "xyz")
+    if frame == "head" and abs(fit["x"]) > _MIDLINE:
+        place += " (right)" if fit["x"] > 0 else " (left)"
+    moment = np.linalg.norm([fit[f"q{axis}"] for axis in "xyz"])
+    return (
+        f"{1e3 * fit['latency']:.0f} ms",
+        place,
+        f"{1e9 * moment:.0f} nAm",
+        f"{fit['gof']:.0%}",
+        doubt,
+    )
