@@ -58,7 +58,8 @@ class Figure:
             if other:
                 ratio = self.value / other[1] if other[1] else float("nan")
                 compared = f"{1 / ratio:.3g} × ours" if 0 < ratio < 1 else f"ours is {ratio:.3g} ×"
-                parts.append(f"{label}{other[0]} {self._amount(other[1])} ({compared})")
+                beside = f"{label}{other[0]} {self._amount(other[1])}"
+                parts.append(f"{beside} ({compared})" if other[1] else beside)
         target, met = self._target()
         return " | ".join(parts + [f"target {target}: {'met' if met else 'MISSED'}"] * bool(target))
 

@@ -2,8 +2,9 @@
 
 A dipole is wrong if it is unflagged and more than 10 mm from the source. In a window with no
 source, any unflagged dipole is wrong. A window is clear by the scene's truth alone
-(`Scene.is_clear`), and is kept if its dipole is unflagged. MNE fits a few windows of each scene,
-and its unflagged dipoles are those with a good fit (`unkind_peer`).
+(`Scene.is_clear`), and is kept if its dipole is unflagged. MNE is slow, so it fits only 15
+windows of each scene, 3 of them silent, and its shares are rough. Its unflagged dipoles are those
+with a good fit (`unkind_peer`).
 
 For a part of the grid: `python -m benchmarks.unkind --array radial --trouble all --seed 1 --no-mne`.
 """
@@ -26,7 +27,7 @@ from rtmeg.pipeline.offline import process
 from rtmeg.stream.block import Flag, flag_words
 
 WRONG = 10.0  # mm
-_PEER_WINDOWS = {"shallow": 3, "deep": 3, "silent": 2}
+_PEER_WINDOWS = {"shallow": 6, "deep": 6, "silent": 3}
 # One for each window. `depth` is "silent" where there is no source, and `error` (mm) is then inf.
 VERDICT = np.dtype(
     [

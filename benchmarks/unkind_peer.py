@@ -12,16 +12,17 @@ def fit_with_mne(scene: Scene, windows: list[slice]) -> tuple[np.ndarray, np.nda
     """Each window's position, and whether its goodness of fit is at least `GOOD_FIT`.
 
     The recipe is told the mains, the head's centre and that the opening is silent. It is a
-    zero-phase notch and 4 to 45 Hz band-pass, `maxwell_filter` or second-order HFC, and `fit_dipole`
-    on the window's dominant pattern, whitened by the covariance of the opening.
+    zero-phase notch and 4 to 45 Hz band-pass, tSSS or HFC, and `fit_dipole` on the window's
+    dominant pattern, whitened by the covariance of the opening. With all troubles at once, plain
+    SSS and second-order HFC do no better.
     """
     raw = scene.raw.copy().pick(["mag", "grad"])
     raw.notch_filter(scene.mains, notch_widths=2.0, method="iir")
     raw.filter(4.0, 45.0, method="iir")  # which takes the harmonics too
     if scene.array == "squid":
-        raw = mne.preprocessing.maxwell_filter(raw, origin=CENTRE)
+        raw = mne.preprocessing.maxwell_filter(raw, origin=CENTRE, st_duration=8.0)
     else:
-        raw.add_proj(mne.preprocessing.compute_proj_hfc(raw.info, order=2)).apply_proj()
+        raw.add_proj(mne.preprocessing.compute_proj_hfc(raw.info, order=1)).apply_proj()
     rank = mne.compute_rank(raw, rank="info")
     silent = mne.compute_raw_covariance(raw, 1.0, OPENING - 0.5)
     silent = mne.cov.regularize(silent, raw.info, mag=0.01, grad=0.01, rank=rank)
