@@ -11,7 +11,7 @@ from rtmeg.stream.block import Event
 from rtmeg.transport.wire import Message
 from rtmeg.types import Indices, Json
 
-_LATEST = ("synchrony", "spectra", "connectivity", "space", "sources", "feedback")
+_LATEST = ("synchrony", "spectra", "connectivity", "space", "sources", "feedback", "pair")
 TOPICS = ("raw", "clean", "dipole", "event", "status", "info", "evoked", *_LATEST)
 TRAIL_SECONDS = 4.0
 COURSE_SECONDS = 60.0

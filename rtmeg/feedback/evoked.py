@@ -68,7 +68,9 @@ class Evoked(WindowedAnalysis):
 
     def describe(self) -> str:
         start, stop = self.first / self.array.sfreq, self.last / self.array.sfreq
-        return f"evoked: averages from {start:g} to {stop:g} s" + ", with a dipole" * bool(self.fit)
+        return f"evoked: averages from {start:.3g} to {stop:.3g} s" + ", with a dipole" * bool(
+            self.fit
+        )
 
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
         """No epoch is ever skipped."""

@@ -55,6 +55,18 @@ def dipoles(table: Columns) -> bytes:
     return _places(table, "gof", 1.0)
 
 
+def pairs(table: Columns) -> bytes:
+    figure, row = _figure(1, 3)
+    for axes, (right, up) in zip(row, combinations("xyz", 2), strict=True):
+        for rank, label, colour in ((1, "stronger", _BLUE), (2, "weaker", _ORANGE)):
+            points = (1e3 * table[axis][table["rank"] == rank] for axis in (right, up))
+            axes.scatter(*points, s=6, color=colour, label=label)
+        axes.set(xlabel=f"{right} (mm)", ylabel=f"{up} (mm)")
+        axes.set_aspect("equal", "datalim")
+    row[0].legend()
+    return _png(figure)
+
+
 def sources(table: Columns) -> bytes:
     return _places(table, "value", None)
 

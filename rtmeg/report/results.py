@@ -31,9 +31,18 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
         if columns := _columns(_rows(folder / name)):
             yield f"<h2>{title}</h2>{image(plot(columns), title)}"
             yield from _trust(columns)
+        if name == "dipoles.tsv":
+            yield from _pairs(folder / "dipole_pairs.tsv")
     if (folder / "evoked.tsv").exists():
         yield "<h2>Evoked responses</h2>"
         yield from _evoked(folder, config)
+
+
+def _pairs(path: Path) -> Iterator[str]:
+    if columns := _columns(read_rows(path) if path.exists() else []):
+        windows = np.count_nonzero(columns["rank"] == 1)
+        yield text(f"Two dipoles were fitted to {windows} of the windows with two sources.")
+        yield image(plots.pairs(columns), "Pairs of dipoles")
 
 
 def _rows(path: Path) -> list[dict[str, str]]:

@@ -115,3 +115,16 @@ def test_warnings_stay_until_they_are_dismissed(window):
     assert header.warnings.text() == "Mind d."
     header.dismiss.click()
     assert not header.warnings.isVisible()
+
+
+def test_both_dipoles_are_shown_while_there_are_two_sources(window):
+    array = feed.triaxial(12)
+    one = {"y": 0.01, "z": 0.06, "qx": 0.0, "qy": 2e-8, "qz": 0.0}
+    pair = feed.message("pair", sample=1500, rows=[one | {"x": -0.05}, one | {"x": 0.05}], flags=0)
+    show(
+        window, feed.info(array), *feed.samples(0, noise(array)), feed.dipole(1500, flags=64), pair
+    )
+    panel = window.panels["dipole"]
+    assert panel.doubt.startswith("two sources: (") and len(panel.pair) == 2
+    show(window, feed.dipole(1550, flags=32))
+    assert panel.doubt == "no clear source" and not panel.pair

@@ -11,10 +11,12 @@ from rtmeg.display.panels.base import LEFT, Canvas, Panel, polygon, write
 from rtmeg.display.panels.head_views import SCALP, VIEWS, HeadViews
 from rtmeg.display.state import TRAIL_SECONDS, Part
 from rtmeg.display.units import MISSING, millimetres, quantity
-from rtmeg.stream.block import flag_words
+from rtmeg.stream.block import Flag, flag_words
+from rtmeg.types import Json
 
 POOR_FIT = 0.6
 _READOUT = 44
+_PAIR_SECONDS = 0.2  # a pair may be fitted less often than one dipole
 
 
 class DipolePanel(Panel):
@@ -27,6 +29,7 @@ class DipolePanel(Panel):
         self.body.addWidget(self.canvas)
         self.doubt = ""  # why the newest fit is not to be trusted
         self.readout: dict[str, str] = {}
+        self.pair: list[Json] = []  # both dipoles, while the newest fit finds two sources
         self._fits = part.dipoles.columns()
         self._heads = HeadViews(part, self.canvas, _READOUT)
 
@@ -46,6 +49,11 @@ class DipolePanel(Panel):
         self.doubt = flag_words(int(fit["flags"])) or ("" if fit["gof"] >= POOR_FIT else "poor fit")
         if age > 1 + 2 * (settings.get("hop") or 0):
             self.doubt = f"no fit for {age:.0f} s"
+        pair, self.pair = part.latest.get("pair"), []
+        recent = pair and fit["sample"] - pair["sample"] < part.array.samples(_PAIR_SECONDS)
+        if pair and recent and int(fit["flags"]) & Flag.TWO_SOURCES:
+            self.pair = pair["rows"]
+            self.doubt += ": " + " and ".join(f"({millimetres(row)})" for row in self.pair) + " mm"
         found = isfinite(fit["gof"])
         self.readout = {
             f"x, y, z in mm ({part.array.frame})": millimetres(fit) if found else MISSING,
@@ -89,6 +97,14 @@ class DipolePanel(Panel):
             if found[-1]:
                 tip = QPointF(arrow[right], -arrow[up])
                 self._draw_newest(painter, QPointF(*points[-1]), tip, min(spread, radius))
+            for row in self.pair:
+                place, along = (np.array([row[q + axis] for axis in "xyz"]) for q in ("", "q"))
+                place, along = (place - head.origin) * gain, along / (np.linalg.norm(along) or 1.0)
+                at = centre + QPointF(place[right], -place[up])
+                painter.setPen(theme.pen(theme.EVENT, width=2))
+                painter.setBrush(theme.colour(theme.EVENT))
+                painter.drawLine(QLineF(at, at + QPointF(along[right], -along[up]) * 0.3 * radius))
+                painter.drawEllipse(at, 3, 3)
 
     def _draw_newest(self, painter: QPainter, at: QPointF, arrow: QPointF, spread: float) -> None:
         colour = theme.MUTED if self.doubt else theme.SOURCE
