@@ -13,7 +13,7 @@ from rtmeg.clean import iir
 from rtmeg.clean.step import Step
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
-from rtmeg.types import Matrix
+from rtmeg.types import Matrix, Vector
 
 _CUTOFF, _ORDER = 1.0, 4
 
@@ -21,6 +21,27 @@ _CUTOFF, _ORDER = 1.0, 4
 def drift_filter(sfreq: float) -> iir.StreamingFilter:
     """The high-pass that leaves no drift worth the name."""
     return iir.StreamingFilter(iir.butterworth(_ORDER, min(_CUTOFF, sfreq / 10), sfreq, True))
+
+
+class _Glide:
+    """An offset per channel that comes to rest at zero along a cubic, with no jump in its slope."""
+
+    def __init__(self) -> None:
+        self.remaining = 0
+        # The offset is `square * n**2 + cube * n**3`, with `n` the samples that remain.
+        self._terms = np.zeros((1, 2))
+
+    def absorb(self, jump: Vector, length: int) -> None:
+        n, (square, cube) = self.remaining, self._terms.T
+        offset, slope = jump + square * n**2 + cube * n**3, 2 * square * n + 3 * cube * n**2
+        terms = (3 * offset - slope * length) / length**2, (slope * length - 2 * offset) / length**3
+        self._terms = np.column_stack(terms)
+        self.remaining = length if self._terms.any() else 0
+
+    def next(self, count: int) -> Matrix:
+        n = np.maximum(self.remaining - 1.0 - np.arange(count), 0.0)
+        self.remaining = int(n[-1])
+        return self._terms @ np.array([n * n, n * n * n])
 
 
 class AdaptiveStep(Step):
@@ -33,7 +54,7 @@ class AdaptiveStep(Step):
         self._drifting = self.adaptive and not self.drift_free
         self._drift_filter = drift_filter(array.sfreq)
         self._last: Matrix | None = None
-        self._slope, self._remaining = np.zeros((len(array), 1)), 0
+        self._glide = _Glide()
         return super().bind(array, upstream)
 
     def without_drift(self, data: Matrix) -> Matrix:
@@ -51,19 +72,16 @@ class AdaptiveStep(Step):
             yield
             return
         last = self._last[:, -1:]
-        before = self.apply(last) + self._remaining * self._slope
+        before = self.apply(last)
         yield
-        self._slope, self._remaining = (before - self.apply(last)) / length, length
+        self._glide.absorb((before - self.apply(last))[:, 0], length)
 
     def transform(self, data: Matrix) -> Matrix:
         out = self.apply(data)
         if self._drifting:
             self._last = data
-        if self._remaining:
-            left = np.maximum(self._remaining - 1 - np.arange(data.shape[1]), 0)
-            out, self._remaining = out + self._slope * left, int(left[-1])
-        return out
+        return out + self._glide.next(data.shape[1]) if self._glide.remaining else out
 
     def restart(self) -> None:
         self._drift_filter.restart()
-        self._last, self._remaining = None, 0
+        self._last, self._glide = None, _Glide()

@@ -62,14 +62,19 @@ class BrainPatterns:
         except InputError:
             return None
 
-    def select(self, channels: Indices, upstream: Operator) -> None:
-        """Patterns will be given on these channels, after the steps of `upstream`."""
-        self._placed = self._array.located[channels]
-        channels = channels[self._placed]
-        self._scale = 1 / self._array.nominal_noise[channels, None]
+    def select(self, channels: Indices, upstream: Operator, rows: Matrix | None = None) -> None:
+        """Patterns will be given on these channels, after the steps of `upstream`.
+
+        With `rows` of weights on them, only what those see of a pattern is judged.
+        """
+        noise = self._array.nominal_noise[channels]
+        self._view = np.diag(1 / noise)[self._array.located[channels]]
+        if rows is not None:
+            basis = np.linalg.qr((rows * noise).T)[0]
+            self._view = basis @ basis.T / noise
         self._precisions = []
         for fields in (self._inside, self._outside):
-            seen = upstream.apply(fields)[channels] * self._scale
+            seen = self._view @ upstream.apply(fields)[channels]
             seen /= np.linalg.norm(seen, axis=0)
             covariance = seen @ seen.T / _SOURCES + _MISMATCH / len(seen) * np.eye(len(seen))
             self._precisions.append(np.linalg.inv(covariance))
@@ -80,14 +85,17 @@ class BrainPatterns:
         The waveforms are uncorrelated and of unit power, and `patterns` (channels, waveforms) are
         their fields. The result is (waveforms, mixes), with orthonormal columns.
         """
-        patterns = patterns[self._placed] * self._scale
+        patterns = self._view @ patterns
         basis, strengths, mixes = np.linalg.svd(patterns, full_matrices=False)
         seen = strengths > 1e-9 * strengths.max(initial=0.0)
         basis, mixes = basis[:, seen], mixes[seen].T / strengths[seen]
         inside, outside = (basis.T @ precision @ basis for precision in self._precisions)
-        whitener = np.linalg.inv(np.linalg.cholesky(outside))
-        ratios, directions = np.linalg.eigh(whitener @ inside @ whitener.T)
-        brain = np.linalg.qr(mixes @ whitener.T @ directions[:, ratios < _RATIO])[0]
+        # The ragged patterns of gain errors and drift are as far from the brain as random ones.
+        distances, smooth = np.linalg.eigh(inside)
+        smooth = smooth[:, distances < _RATIO * self._precisions[0].diagonal().mean()]
+        smooth = smooth @ np.linalg.inv(np.linalg.cholesky(smooth.T @ outside @ smooth)).T
+        ratios, directions = np.linalg.eigh(smooth.T @ inside @ smooth)
+        brain = np.linalg.qr(mixes @ smooth @ directions[:, ratios < _RATIO])[0]
         brain = brain @ np.linalg.svd(patterns @ brain, full_matrices=False)[2].T
         brain = brain[:, np.abs(patterns @ brain).max(axis=0, initial=0.0) < _STRONGEST]
         return np.linalg.qr(brain, mode="complete")[0][:, brain.shape[1] :]

@@ -17,6 +17,7 @@ from rtmeg.stream.products import apply_factor
 from rtmeg.types import Indices, Matrix, Vector
 
 _SAMPLES_PER_REFERENCE = 5
+_GLIDE = 0.2  # of the window
 # Slow interference can be learnt only together with drift. The slow part of the window gets the
 # first of these weights that raises the drift-free copy's residual power by less than the factor.
 _SLOW_WEIGHTS, _SLOW_COST = (1.0, 1e-2, 1e-4), 1.3
@@ -123,7 +124,9 @@ class ReferenceRegression(AdaptiveStep):
             if copy is not None:
                 self._steady.add(copy[self._picks])
             self._recent.append(data if copy is None else copy)
-            with self.gliding(self._hops.shortest):
+            if self.unsettled:
+                self._last = None  # the first fit takes effect at once
+            with self.gliding(max(self._hops.shortest, round(_GLIDE * self.memory))):
                 self._fit()
             if sample >= self._check_at and not self.warming:
                 self._check_at = sample + self.memory
@@ -141,8 +144,6 @@ class ReferenceRegression(AdaptiveStep):
         references = self._references[self._good]
         self.factor = Factor(self._sensors, references, -weights, np.eye(len(references)), True)
         self._intercept = (mean[:n] - weights @ mean[n + self._good])[:, None]
-        if self.unsettled:
-            self._last = None  # the first fit takes effect at once
         self.unsettled = False
         self.warming &= bool(total < min(self.memory, 4 * self._fewest))
 

@@ -131,7 +131,9 @@ class SplittingStep(AdaptiveStep):
         self._split, self._update, self._effective = split, None, NEVER
         self.factor = self.fixed = split.factor
         if self._brain:
-            self._brain.select(split.factor.cols, upstream)
+            # The room's field correlates a little with any waveform, and would swamp its pattern.
+            not_external = np.vstack([split.factor.right, split.residual])
+            self._brain.select(split.factor.cols, upstream, not_external)
         if self._sums:
             self._adopt(self._estimate())
 

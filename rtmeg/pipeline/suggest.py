@@ -28,6 +28,7 @@ _DENSE = 120  # channels from which the brain's own field can be modelled
 _CHANNELS_PER_TERM = 3
 _WORTHWHILE = 0.4  # a higher order must leave less than this share of the power
 _DRIFTING = 1.5  # as `Trial.drift` measures it
+_HIGHEST, _SLOW_EXCESS = 4.0, 1.25  # Hz, and as `Trial.slow_excess` measures it
 
 Choice = tuple[StepSettings, str]
 
@@ -49,10 +50,10 @@ def suggest(array: SensorArray, recording: Recording, loop: bool) -> tuple[Confi
         why += f"; the mains is at {mains:g} Hz"
         why += "" if mains == array.line_freq else ", as found in the data"
     choices = [(filtering, why), *spatial]
-    fit = DipoleSettings() if filtering is steep else DipoleSettings(highpass=steep.highpass)
+    steps = [step for step, _ in choices]
     config = Config(
-        clean=[step for step, _ in choices],
-        dipole=fit if len(_placed(array)) >= 24 else None,
+        clean=steps,
+        dipole=_dipole(trial, steps, filtering is steep) if len(_placed(array)) >= 24 else None,
         mvar=_mvar(array, duration),
         evoked=EvokedSettings() if averaging else None,
     )
@@ -97,7 +98,7 @@ def _model(
     sensors = _placed(array)
     n, opm = len(sensors), all_opm(array, sensors)
     long = (duration is None or duration >= 8) and 8 * (array.lowpass or array.sfreq / 2) >= 3 * n
-    filtered = n >= _DENSE and trial.lacks_rank()
+    filtered = n >= _DENSE and bool(array.maxfiltered or trial.lacks_rank())
     window = 4.0 if long and not filtered else None
     note = "; the data were Maxwell-filtered before, so no temporal step" if filtered else ""
     if n >= _DENSE and not opm:
@@ -118,6 +119,14 @@ def _model(
         axes = "one axis" if single_axis else "several axes"
         why = f"{n} channels with {axes} per sensor can model only the interference"
         yield HfcSettings(order=order), why + ", which has strong gradients" * (order > least)
+
+
+def _dipole(trial: Trial, steps: Sequence[StepSettings], steep: bool) -> DipoleSettings:
+    """With a high-pass of its own, if the stream's leaves slow waves that would swamp a window."""
+    highpass = 1.0
+    while highpass < _HIGHEST and trial.slow_excess(steps, highpass) > _SLOW_EXCESS:
+        highpass *= 2
+    return DipoleSettings(highpass=None if steep and highpass == 1 else highpass)
 
 
 def _placed(array: SensorArray) -> Indices:

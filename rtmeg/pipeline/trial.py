@@ -6,6 +6,7 @@ from math import nan
 
 import numpy as np
 
+from rtmeg.clean import iir
 from rtmeg.clean.survey import Lines, own_drift
 from rtmeg.config.clean import AmmSettings, SssSettings, StepSettings
 from rtmeg.config.model import Config
@@ -76,6 +77,17 @@ class Trial:
         """The drift that the steps leave, as `own_drift` gives it."""
         left = self._settled(steps)
         return own_drift(left, self._array.sfreq) if left.size else nan
+
+    def slow_excess(self, steps: Sequence[StepSettings], highpass: float) -> float:
+        """How many times the median sensor's variance falls when a high-pass doubles from there."""
+        left, sfreq = self._settled(steps), self._array.sfreq
+        if left.shape[1] < 2 * sfreq or 2 * highpass > sfreq / 10:
+            return nan
+        lower, higher = (
+            iir.StreamingFilter(iir.butterworth(4, f, sfreq, True))(left)[:, round(sfreq) :].var(1)
+            for f in (highpass, 2 * highpass)
+        )
+        return float(np.median(lower / np.where(higher > 0, higher, np.inf)))
 
     def _settled(self, steps: Sequence[StepSettings]) -> Matrix:
         blocks = [block for block in self._blocks(steps) if not block.flags]

@@ -121,9 +121,9 @@ def test_a_failing_sensor_is_found_and_does_not_smear(fault):
     spoilt[7, 1000:] = FAULTS[fault](samples[7, 1000:])
 
     def cleaned(data, array):
-        blocks = Chain(array, [ReferenceRegression(1.0), SSS(scenes.ORIGIN)], monitor=True).process(
-            Block(0, data)
-        )
+        # A glide would remember the fits from before the exclusion.
+        steps = [ReferenceRegression(1.0, steady=False), SSS(scenes.ORIGIN)]
+        blocks = Chain(array, steps, monitor=True).process(Block(0, data))
         return np.hstack([b.data for b in blocks]), [event for b in blocks for event in b.events]
 
     (ours, [event]), (ideal, none) = (
