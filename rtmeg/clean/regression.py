@@ -17,7 +17,7 @@ from rtmeg.stream.products import apply_factor
 from rtmeg.types import Indices, Matrix, Vector
 
 _SAMPLES_PER_REFERENCE = 5
-_GLIDE = 0.2  # of the window
+_GLIDE = 0.1  # of the window
 # Slow interference can be learnt only together with drift. The slow part of the window gets the
 # first of these weights that raises the drift-free copy's residual power by less than the factor.
 _SLOW_WEIGHTS, _SLOW_COST = (1.0, 1e-2, 1e-4), 1.3

@@ -28,7 +28,7 @@ _DENSE = 120  # channels from which the brain's own field can be modelled
 _CHANNELS_PER_TERM = 3
 _WORTHWHILE = 0.4  # a higher order must leave less than this share of the power
 _DRIFTING = 1.5  # as `Trial.drift` measures it
-_HIGHEST, _SLOW_EXCESS = 4.0, 1.25  # Hz, and as `Trial.slow_excess` measures it
+_HIGHEST, _SLOW_EXCESS = 4.0, 1.15  # Hz, and as `Trial.slow_excess` measures it
 
 Choice = tuple[StepSettings, str]
 
