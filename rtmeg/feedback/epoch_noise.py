@@ -54,7 +54,8 @@ class EpochNoise:
         independent = self.used * self._samples * min(1.0, _INDEPENDENT_PER_SECOND / array.sfreq)
         doubt = good.sum() / (good.sum() + independent)
         matrix = np.zeros((len(array), len(array)))
-        matrix[np.ix_(picks, picks)] = (1 - doubt) * self._estimate + doubt * nominal
+        blend = (1 - doubt) * self._estimate + doubt * nominal
+        matrix[np.ix_(picks[good], picks[good])] = blend[np.ix_(good, good)]
         return Covariance(array.names, matrix)
 
     @property
