@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rtmeg.config.base import ConfigPath, Positive, PositiveSeconds, Seconds, Section
+from rtmeg.config.base import ConfigPath, Formerly, Positive, PositiveSeconds, Seconds, Section
 
 
 class NoiseSettings(Section):
@@ -29,11 +29,14 @@ class InverseSettings(NoiseSettings):
     forward: ConfigPath | None = None
     fixed: bool = False
     sensors: Literal["meg", "eeg", "both"] | None = None
+    shrink: Annotated[bool, Formerly(False)] = True
 
 
 class DipoleSettings(InverseSettings):
     optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton"
     highpass: Annotated[float, Field(ge=0.1)] | None = None
+    assess: Annotated[bool, Formerly(False)] = True
+    learn_noise: Annotated[bool, Formerly(False)] = True
 
 
 class ImagingSettings(InverseSettings):

@@ -1,42 +1,43 @@
 """The single-dipole fit: a grid scan for the start, then refinement."""
 
 from collections.abc import Sequence
-from math import inf, isfinite, nan, pi, sqrt
+from math import inf, pi, sqrt
 from typing import Literal
 
 import numpy as np
 
 from rtmeg.errors import InputError
 from rtmeg.localize import refine
+from rtmeg.localize.background import Background
+from rtmeg.localize.fitting import DipoleAnalysis
 from rtmeg.localize.grid import GridScan, sphere_grid
-from rtmeg.localize.inverse import InverseAnalysis
-from rtmeg.localize.whitening import Covariance
+from rtmeg.localize.pair import refine_pair
+from rtmeg.localize.spread import sandwich
+from rtmeg.localize.trends import TERMS
+from rtmeg.localize.verdict import CHI2_95, TOLERATED, Dipole, Pair
+from rtmeg.localize.whitening import Covariance, independent_share
+from rtmeg.physics.multipoles import multipole_basis
 from rtmeg.physics.sphere import lead_field, pack, tangents
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
-from rtmeg.stream.block import Flag, Result
-from rtmeg.types import Json, Matrix, Vector
+from rtmeg.stream.block import Block, Result
+from rtmeg.types import Matrix, Vector
 
-COLUMNS = ("x", "y", "z", "qx", "qy", "qz", "gof", "volume", "share")
 _GRID_STEPS = 7.2  # per radius: about 1,500 points
-CHI2_95 = 7.815  # three degrees of freedom
+_LET_THROUGH = 1e-3
+_SPLIT = 0.015  # m
+_SELDOM = 2.0  # standard deviations of the squared error above its mean: about 95 %
 
 
-def dipole_result(values: Json, sample: int, flags: int) -> Result:
-    failed = 0 if isfinite(values["gof"]) else Flag.FAILED.value
-    return Result("dipole", sample, values, flags | failed)
-
-
-class DipoleFit(InverseAnalysis):
+class DipoleFit(DipoleAnalysis):
     """Fits one current dipole in a sphere to each window's dominant pattern.
 
     `window` and `hop` are in seconds, 0 meaning one sample. Pass the cleaning's `operator` when
-    calling it on arrays that were cleaned. The moment is the RMS over the window.
+    calling it on arrays that were cleaned. The moment is the RMS over the window. With
+    `learn_noise`, and until noise is measured, the fit is weighted by the stream's own background.
     """
-
-    name, columns = "dipole", COLUMNS
 
     def __init__(
         self,
@@ -48,6 +49,7 @@ class DipoleFit(InverseAnalysis):
         noise_cov: Covariance | None = None,
         optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton",
         operator: Operator | None = None,
+        learn_noise: bool = False,
     ) -> None:
         self.head = head or Head.fit(array)
         picks = array.picks("mag", "grad", located=True)
@@ -56,29 +58,90 @@ class DipoleFit(InverseAnalysis):
                 "The dipole fit needs MEG channels with positions: add [sensors] geometry."
             )
         super().__init__(array, picks, window, hop, baseline, noise_cov, operator)
-        self.optimizer = optimizer
+        self.optimizer, self.learn_noise = optimizer, learn_noise
         self._magnetic = array.picks(*FIELD_KINDS, located=True)
         coils = coils_of(array, self._magnetic, self.head.origin)
         self._points, self._bounds = pack(coils), coils.bounds
+        self._room = multipole_basis(coils, 2, internal=False)
         self._grid = sphere_grid(self.head.radius, self.head.radius / _GRID_STEPS)
         lead = lead_field(array, self.head.origin, self._grid + self.head.origin)[self._magnetic]
         self._grid_lead = np.ascontiguousarray(
             (tangents(self._grid) @ lead.transpose(1, 2, 0)).transpose(1, 0, 2), dtype=np.float32
         )
-        self.rebuild()
-        self.fit(np.ones((self.rank, 2)))  # compiles the kernels before the first sample
+        self._state, self._columns = np.zeros((4, 3)), np.zeros((5, 0))  # of the last fit
+        self.start()
 
     def prepare(self) -> None:
         self.adapt()
         self._scan = GridScan(self._grid, self._grid_lead @ self._weights.T.astype(np.float32))
+        # The room's uniform fields and gradients, as far as the cleaning lets them through.
+        noise = self.array.nominal_noise[self._magnetic]
+        room = np.linalg.qr(self._room / noise[:, None])[0]
+        weights = self._weights * noise
+        patterns, strengths, _ = np.linalg.svd(weights @ room, full_matrices=False)
+        typical = np.median(np.linalg.norm(weights, axis=1))
+        self._distant = patterns.T[strengths > _LET_THROUGH * typical]
 
     def adapt(self) -> None:
         self._weights = np.ascontiguousarray(self.lead_weights[:, self._magnetic])
         if self.correction is not None:
             self._scan.correct(self.correction)
 
+    def rebuild(self) -> None:
+        super().rebuild()
+        self._background: Background | None = None
+        self._renew = False
+        if self.learn_noise and self.window >= TERMS and not (self.noise_known or self._span):
+            self._background = Background(
+                self._scan,
+                self._distant,
+                self.window,
+                self.array.sfreq,
+                independent_share(self.array),
+            )
+
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        super().restore(checkpoint)
+        if self._background:
+            self._background.restore(checkpoint)
+            self.checkpoint = self.checkpoint | self._background.state
+            self.reshape(self._background.shaping())
+
+    def observe(self, block: Block) -> list[Result]:
+        results = super().observe(block)
+        if background := self._background:
+            self._renew = background.due  # from the sample after the window that made it so
+            if self._window_to_learn(block.stop):
+                self.follow_operator()
+                background.add(self.newest, self.plain_whitener)
+        return results
+
+    def _window_to_learn(self, stop: int) -> bool:
+        """Whether a sound window ends here that is one of those which do not overlap."""
+        stride = -(-self.window // self.hop) * self.hop
+        return (stop - self.window) % stride == 0 and not self.newest_flags
+
+    def steady(self, whitened: Matrix) -> Matrix:
+        return self._background.steady(whitened) if self._background else whitened
+
+    def follow_operator(self) -> None:
+        if self._renew and self._background:
+            self._renew = False
+            self._background.update()
+            earlier, shaping = self._shaping, self._background.shaping()
+            if earlier:
+                self._probes.transform(earlier[1])
+            if shaping:
+                self._probes.transform(shaping[0])
+            if earlier or shaping:
+                self.reshape(shaping)
+            self.checkpoint = self.checkpoint | self._background.state
+        super().follow_operator()
+
     def catch_up(self) -> None:
         self.follow_operator()
+        if self._background:
+            self._background.digest()
         if self.position and self.active:
             self.whitened(self.newest, self.position - 1)
 
@@ -89,42 +152,62 @@ class DipoleFit(InverseAnalysis):
             f"rank {self.rank}, {self.describe_noise()}"
         )
 
-    def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
-        return [dipole_result(self.fit(self.whitened(window, sample)), sample, flags)]
-
-    def fit(self, whitened: Matrix) -> Json:
-        """The dipole for whitened samples, (rank, n); all NaN if they hold no pattern."""
-        pattern, state = np.empty(self.rank), np.empty((4, 3))
-        amplitude, share = refine.dominant_pattern(whitened, pattern)
-        if not 0 < amplitude < inf:
-            return dict.fromkeys(COLUMNS, nan)
+    def locate(self, pattern: Vector, power: float, probes: Matrix) -> Dipole:
+        state = self._state
         self._scan.start(pattern, state)
         optimize = _lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
-        gof, precision = optimize(
+        gof, self._columns = optimize(
             self._points, self._bounds, self._weights, pattern, state, self.head.radius
         )
-        (x, y, z), (qx, qy, qz), *_ = state.tolist()
+        qlong, qtrans, depth, long, trans, determinant, squares, noise, expected, pull = sandwich(
+            self._columns, pattern, state, max(1 - gof, 0.0), probes, power
+        )
+        (x, y, z), moment, *_ = state.tolist()
         ox, oy, oz = self.head.origin.tolist()
-        # The misfit gives the noise level, so the volume holds with nominal noise too.
-        variance = max(1 - gof, 0.0) / (self.rank - 5)
-        volume = 4 / 3 * pi * sqrt((CHI2_95 * variance) ** 3 / precision) if precision > 0 else inf
-        moment = amplitude * qx, amplitude * qy, amplitude * qz
-        numbers = (x + ox, y + oy, z + oz, *moment, gof, volume, share)
-        return dict(zip(COLUMNS, numbers, strict=True))
+        volume = 4 / 3 * pi * sqrt(CHI2_95**3 * determinant) if determinant >= 0 else inf
+        reach = sqrt(depth * depth + long * long + trans * trans + _SELDOM * sqrt(2 * squares))
+        errors = depth, long, trans, qlong, qtrans
+        position = x + ox, y + oy, z + oz
+        distant = self._distant @ pattern
+        outside = pull > TOLERATED / 2 or distant @ distant > gof
+        return Dipole(position, moment, gof, volume, errors, reach, noise, expected, outside)
+
+    def locate_pair(self, pattern: Vector, enough: float) -> Pair:
+        """From the dipole and the best one for its residual, then from the dipole split in two."""
+        state = self._state
+        states = np.array([state, state])
+        self._scan.start(pattern - state[2:] @ state[1] @ self._columns[:2], states[1])
+        pair = self._refined_pair(pattern, states)
+        if pair.gof > enough:
+            return pair
+        states, depth = np.array([state, state]), np.linalg.norm(state[0])
+        states[:, 0] += np.outer([_SPLIT, -_SPLIT], state[1] / np.linalg.norm(state[1]))
+        states[:, 0] *= depth / np.hypot(depth, _SPLIT)
+        other = self._refined_pair(pattern, states)
+        return pair if pair.gof > other.gof else other
+
+    def _refined_pair(self, pattern: Vector, states: Matrix) -> Pair:
+        gof, *powers = refine_pair(
+            self._points, self._bounds, self._weights, pattern, states, self.head.radius
+        )
+        return Pair.ranked(states[:, 0] + self.head.origin, states[:, 1], powers, gof)
 
 
 def _lbfgs(
     points: Matrix, bounds: Vector, weights: Matrix, pattern: Vector, state: Matrix, radius: float
-) -> tuple[float, float]:
+) -> tuple[float, Matrix]:
     """As `refine.gauss_newton`, by L-BFGS on the position with the moment eliminated."""
     from scipy.optimize import minimize
 
     system = np.empty((5, 6))
 
+    def derivatives() -> Matrix:
+        return refine.derivatives(points, bounds, weights, state)
+
     def move_to(centimetres: Vector) -> float:
         state[0] = centimetres * min(0.01, radius / float(np.linalg.norm(centimetres)))
-        refine.evaluate(points, bounds, weights, pattern, state, system)  # finds the moment
-        return refine.evaluate(points, bounds, weights, pattern, state, system)
+        refine.explain(derivatives(), pattern, state, system)  # finds the moment
+        return refine.explain(derivatives(), pattern, state, system)
 
     def misfit(centimetres: Vector) -> tuple[float, Vector]:
         gof = move_to(centimetres)
@@ -139,4 +222,4 @@ def _lbfgs(
 
     options = {"ftol": 1e-12, "gtol": 1e-8, "maxiter": 100}
     best = minimize(misfit, 100 * state[0], jac=True, method="L-BFGS-B", options=options)
-    return move_to(best.x), refine.position_precision(system)
+    return move_to(best.x), derivatives()

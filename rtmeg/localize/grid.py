@@ -27,7 +27,9 @@ class GridScan:
         first = _unit(lead[0])
         second = _unit(lead[1] - first * (first * lead[1]).sum(axis=1, keepdims=True))
         bases = np.vstack([first, second])
-        leading = np.linalg.eigh((bases.T @ bases).astype(float))[1][:, ::-1][:, :_SCAN_DIMENSIONS]
+        directions = np.linalg.eigh((bases.T @ bases).astype(float))[1]
+        self.unreached = directions[:, : len(directions) // 4].T  # by the lead fields, or hardly
+        leading = directions[:, ::-1][:, :_SCAN_DIMENSIONS]
         self._leading = self._reduce = np.ascontiguousarray(leading.T)
         reduced = leading.T.astype(np.float32) @ bases.T
         self._bases = np.rint(_FULL_SCALE * reduced).astype(np.int16, order="C")
@@ -37,13 +39,13 @@ class GridScan:
         """Take patterns that went through `correction` after the whitener of `lead`."""
         self._reduce = self._leading @ correction.T
 
-    def start(self, pattern: Vector, state: Matrix) -> None:
-        """Put the point whose two field patterns explain most of `pattern` into a fit's `state`."""
-        _start(self._reduce, self._bases, self._points, pattern, state)
+    def start(self, pattern: Vector, state: Matrix) -> float:
+        """Put the point that explains most of `pattern` into a fit's `state`; return that power."""
+        return _start(self._reduce, self._bases, self._points, pattern, state) / _FULL_SCALE**2
 
 
 @kernel
-def _start(reduce: Matrix, bases: Matrix, points: Matrix, pattern: Vector, state: Matrix) -> None:
+def _start(reduce: Matrix, bases: Matrix, points: Matrix, pattern: Vector, state: Matrix) -> float:
     along, half = np.zeros(bases.shape[1], np.float32), bases.shape[1] // 2
     for k in range(len(reduce)):
         share = 0.0
@@ -58,6 +60,7 @@ def _start(reduce: Matrix, bases: Matrix, points: Matrix, pattern: Vector, state
             best, most = i, power
     for axis in range(3):
         state[0, axis], state[1, axis] = points[best, axis], 0.0
+    return most
 
 
 def _unit(rows: Matrix) -> Matrix:

@@ -15,11 +15,15 @@ from rtmeg.localize.whitening import Covariance, make_whitener
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import as_samples
-from rtmeg.stream.block import Flag, Result
+from rtmeg.stream.block import Event, Flag, Result
 from rtmeg.types import Matrix
 
 _COLUMNS = {"gibbs": ("probability", "rhat"), "lcmv": ()}
 _SAMPLES_PER_RANK = 5  # with far fewer, a beamformer cancels the source it should find
+_NO_UNIT = (
+    "dSPM has no measured noise to divide by, so its values are not in units of noise and only "
+    "compare places. Set [imaging] baseline or noise_cov."
+)
 
 
 class Imaging(SpaceAnalysis):
@@ -30,6 +34,7 @@ class Imaging(SpaceAnalysis):
     """
 
     name = "imaging"
+    warns = False  # whether its results may include a warning event
 
     def __init__(
         self,
@@ -106,7 +111,10 @@ class Imaging(SpaceAnalysis):
         self._announced = True
         parts = np.repeat(np.arange(len(space.vertices)), list(map(len, space.vertices)))
         table = np.column_stack([space.positions, parts, np.concatenate(space.vertices)])
-        return [Result("space", sample, {"method": self.method}, data=table), result]
+        results = [Result("space", sample, {"method": self.method}, data=table), result]
+        if self.warns and self.method == "dspm" and not self.noise_known:
+            results.insert(1, Result.of_event(Event(sample, "warning", _NO_UNIT, source=self.name)))
+        return results
 
 
 def estimate_sources(

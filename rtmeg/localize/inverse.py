@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from math import ceil
+from math import ceil, inf
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,7 +12,12 @@ from rtmeg.kernels import INDEX, MATRIX, kernel_for
 from rtmeg.localize.baseline import Baseline, RobustBaseline
 from rtmeg.localize.prefilter import Prefilter
 from rtmeg.localize.space import SourceSpace
-from rtmeg.localize.whitening import Covariance, make_whitener
+from rtmeg.localize.whitening import (
+    SAMPLES_PER_DIMENSION,
+    Covariance,
+    independent_share,
+    make_whitener,
+)
 from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
@@ -24,6 +29,7 @@ from rtmeg.types import Indices, Matrix
 _BASELINE_LOADING = 0.1
 # Adaptive cleaning may change a sample of lead fields by this share before all are renewed.
 _PROBES, _LEAD_TOLERANCE = 50, 0.01
+BASELINE_KEYS = ("mean", "covariance", "bads", "samples")  # of the checkpoint
 
 
 @kernel_for(MATRIX, MATRIX, INDEX)
@@ -50,6 +56,7 @@ class InverseAnalysis(WindowedAnalysis):
 
     name = "inverse"
     robust = False  # whether the baseline may hold impulses
+    shrink = True  # whether a baseline with too few independent samples is made up for
 
     def __init__(
         self,
@@ -91,18 +98,27 @@ class InverseAnalysis(WindowedAnalysis):
     def rebuild(self) -> None:
         """Make `whitener` (rank, picks) and `lead_weights` (rank, all channels), and `prepare`."""
         self._whitener = self._make_whitener()
-        self.whitener = np.ascontiguousarray(self._whitener[:, self.picks])
-        self.rank = len(self.whitener)
+        self.rank = len(self._whitener)
+        self._built_for = self.operator
+        if not self.active and not self._baseline and self._span:
+            self.whitener = self._whitener[:, self.picks]
+            start, stop = (round(seconds * self.array.sfreq) for seconds in self._span)
+            self._baseline = self.new_baseline(start, stop)
+        self.reshape(None)
+
+    def reshape(self, shaping: tuple[Matrix, Matrix] | None) -> None:
+        """Follow the whitener with a matrix, given with its inverse, and `prepare`."""
+        self._shaping = shaping
+        whitener = shaping[0] @ self._whitener if shaping else self._whitener
+        self.whitener = np.ascontiguousarray(whitener[:, self.picks])
+        self.plain_whitener = self._whitener[:, self.picks] if shaping else self.whitener
         # From the space that `prepare` saw to the present one.
         self.correction: Matrix | None = None
         mean = self.checkpoint.get("mean")
         self._offset = None if mean is None else (self.whitener @ mean)[:, None]
-        self._built_for = self._weighted_for = self.operator
-        self.lead_weights = self.operator.pull(self._whitener)
+        self._weighted_for = self._built_for
+        self.lead_weights = self._built_for.pull(whitener)
         self.restart()
-        if self._span and not self.checkpoint and not self._baseline:
-            start, stop = (round(seconds * self.array.sfreq) for seconds in self._span)
-            self._baseline = self.new_baseline(start, stop)
         self.prepare()
 
     def _make_whitener(self) -> Matrix:
@@ -114,11 +130,12 @@ class InverseAnalysis(WindowedAnalysis):
         if electrodes := [array.names[i] for i in good if array.kinds[i] == "eeg"]:
             # The average reference, so that the one used in recording does not matter.
             projectors.append(Projector(electrodes, [[1.0] * len(electrodes)], active=False))
-        if self.checkpoint:
+        if "covariance" in self.checkpoint:
             covariance = np.zeros((len(array), len(array)))
             covariance[np.ix_(self.picks, self.picks)] = self.checkpoint["covariance"]
+            samples = float(self.checkpoint.get("samples", inf)) if self.shrink else inf
             return make_whitener(
-                array, good, self.operator, covariance, projectors, _BASELINE_LOADING
+                array, good, self.operator, covariance, projectors, _BASELINE_LOADING, samples
             )
         if given:
             # Cleaning a covariance that is clean already changes nothing.
@@ -127,7 +144,7 @@ class InverseAnalysis(WindowedAnalysis):
         return make_whitener(array, good, self.operator, None, projectors)
 
     def new_baseline(self, start: int, stop: int) -> Baseline:
-        fewest = ceil(1.5 * self.rank)
+        fewest = ceil(SAMPLES_PER_DIMENSION * self.rank)
         if stop - start < fewest:
             raise InputError(
                 f"The {self.name} baseline holds {max(0, stop - start)} samples, too few to "
@@ -143,7 +160,12 @@ class InverseAnalysis(WindowedAnalysis):
 
     @property
     def active(self) -> bool:
-        return not self._span or bool(self.checkpoint)
+        return not self._span or "covariance" in self.checkpoint
+
+    @property
+    def noise_known(self) -> bool:
+        """Whether whitened samples are in units of measured noise."""
+        return "covariance" in self.checkpoint or self.noise_cov is not None
 
     def observe(self, block: Block) -> list[Result]:
         try:
@@ -165,6 +187,7 @@ class InverseAnalysis(WindowedAnalysis):
         bads = np.flatnonzero([name in self.operator.bads for name in self.array.names])
         earlier, self._baseline = self.checkpoint, None
         self.checkpoint = {"mean": mean, "covariance": covariance, "bads": bads}
+        self.checkpoint["samples"] = np.array(baseline.count * independent_share(self.array))
         try:
             self.rebuild()
         except (InputError, np.linalg.LinAlgError):
@@ -174,7 +197,16 @@ class InverseAnalysis(WindowedAnalysis):
             raise
         note = f"noise measured on {baseline.count} samples, rank {self.rank}"
         length = baseline.stop - baseline.start
-        return [Result.of_event(Event(baseline.start, "baseline", note, length, self.name))]
+        events = [Event(baseline.start, "baseline", note, length, self.name)]
+        needed = SAMPLES_PER_DIMENSION * self.rank / independent_share(self.array)
+        if baseline.count < needed and not self.shrink:
+            advice = (
+                f"The {self.name} baseline is too short to measure noise behind this low-pass, so "
+                f"its results are unreliable. Make it {needed / self.array.sfreq:.2g} s long, or set "
+                "shrink = true."
+            )
+            events.append(Event(baseline.start, "warning", advice, source=self.name))
+        return [Result.of_event(event) for event in events]
 
     def restart(self) -> None:
         self._cached_stop = 0
@@ -185,14 +217,19 @@ class InverseAnalysis(WindowedAnalysis):
             return
         self._weighted_for = self.operator
         self.lead_weights = self.operator.pull(self._whitener)
-        if not (self.checkpoint or self.noise_cov):
+        if not self.noise_known:
             # An adaptive step trades the interference for noise in the same pattern. A baseline
             # measures that; nominal noise must be taken through the new operator.
             mixing = self.lead_weights * self.array.nominal_noise
             root, failed = lapack.dpotrf(mixing @ mixing.T, lower=1)
-            self.correction = np.eye(self.rank) if failed else lapack.dtrtri(root, lower=1)[0]
-            self.lead_weights = self.correction @ self.lead_weights
-            self.whitener = self.correction @ self._whitener[:, self.picks]
+            correction = np.eye(self.rank) if failed else lapack.dtrtri(root, lower=1)[0]
+            self.correction = correction
+            self.whitener = self.plain_whitener = correction @ self._whitener[:, self.picks]
+            if self._shaping:
+                correction = self._shaping[0] @ correction
+                self.correction = correction @ self._shaping[1]
+                self.whitener = self._shaping[0] @ self.whitener
+            self.lead_weights = correction @ self.lead_weights
             self.restart()
         self.adapt()
 
@@ -232,17 +269,17 @@ class SpaceAnalysis(InverseAnalysis):
             raise InputError("The source space was made for another array.")
         super().__init__(array, space.picks, window, hop, baseline, noise_cov, operator)
         self.space = space
-        self._probes = space.lead[:, :: max(1, len(space) // _PROBES)].reshape(len(array), -1)
+        self._some_leads = space.lead[:, :: max(1, len(space) // _PROBES)].reshape(len(array), -1)
 
     @abstractmethod
     def use_lead(self, lead: Matrix) -> None:
         """Take in new whitened lead fields, (sources, axes, rank)."""
 
     def prepare(self) -> None:
-        self._probed = self.lead_weights @ self._probes
+        self._probed = self.lead_weights @ self._some_leads
         self.use_lead(self.space.seen_through(self.lead_weights))
 
     def adapt(self) -> None:
-        change = np.linalg.norm(self.lead_weights @ self._probes - self._probed)
+        change = np.linalg.norm(self.lead_weights @ self._some_leads - self._probed)
         if change > _LEAD_TOLERANCE * np.linalg.norm(self._probed):
             self.prepare()

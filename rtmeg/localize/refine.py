@@ -13,13 +13,13 @@ from rtmeg.stream.products import multiply
 from rtmeg.types import Indices, Matrix, Vector
 
 _TOLERANCE = 2e-5  # m
-_LONGEST_STEP = 0.02
-_INNERMOST = 0.002
+LONGEST_STEP = 0.02
+INNERMOST = 0.002
 _MOST_EVALUATIONS = 40
 
 
 @kernel
-def _dot(a: Vector, b: Vector) -> float:
+def dot(a: Vector, b: Vector) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -44,8 +44,15 @@ def dominant_pattern(window: Matrix, pattern: Vector) -> tuple[float, float]:
 
     Its sign is that of the sample at which it is strongest.
     """
+    return dominant_component(window, pattern, np.empty(window.shape[1]))
+
+
+@kernel
+def dominant_component(window: Matrix, pattern: Vector, course: Vector) -> tuple[float, float]:
+    """As `dominant_pattern`, and put the pattern's time course into `course`, at unit norm."""
     rank, n = window.shape
-    course = np.zeros(n)
+    for t in range(n):
+        course[t] = 0.0
     for row in range(rank):
         for t in range(n):
             course[t] += window[row, t] * window[row, t]
@@ -57,31 +64,30 @@ def dominant_pattern(window: Matrix, pattern: Vector) -> tuple[float, float]:
         pattern[row] = window[row, strongest]
     power = 0.0
     for remaining in range(100, -1, -1):
-        _set(pattern, 1 / sqrt(_dot(pattern, pattern)), pattern)
+        _set(pattern, 1 / sqrt(dot(pattern, pattern)), pattern)
         _set(course, pattern[0], window[0])
         for row in range(1, rank):
             _add(course, pattern[row], window[row])
-        previous, power = power, _dot(course, course)
+        previous, power = power, dot(course, course)
         if n == 1 or not remaining or not power - previous > 1e-8 * power:
             break
         for row in range(rank):
-            pattern[row] = _dot(window[row], course)
+            pattern[row] = dot(window[row], course)
     peak = 0.0
     for t in range(n):
         peak = course[t] if abs(course[t]) > abs(peak) else peak
     _set(pattern, -1.0 if peak < 0 else 1.0, pattern)
+    _set(course, (-1.0 if peak < 0 else 1.0) / sqrt(power), course)
     return sqrt(power / n), power / total
 
 
 @kernel
-def _solve(system: Matrix, n: int, out: Vector) -> float:
-    """Solve the leading n equations of a (5, 6) system into `out`; return their determinant."""
+def _solve(system: Matrix, n: int, out: Vector) -> None:
+    """Solve the leading n equations of a (5, 6) system into `out`."""
     work = np.empty((5, 6))
     for i in range(n):
         _set(work[i], 1.0, system[i])
-    determinant = 1.0
     for i in range(n):
-        determinant *= work[i, i]
         for j in range(i + 1, n):
             _add(work[j], -work[j, i] / work[i, i], work[i])
     for i in range(n - 1, -1, -1):
@@ -89,13 +95,12 @@ def _solve(system: Matrix, n: int, out: Vector) -> float:
         for k in range(i + 1, n):
             value -= work[i, k] * out[k]
         out[i] = value / work[i, i]
-    return determinant
 
 
 @kernel
 def _set_across(p: Vector, across: Matrix) -> None:
     """Two unit vectors across the radius through `p`."""
-    scale = 1 / sqrt(_dot(p, p))
+    scale = 1 / sqrt(dot(p, p))
     x, y, z = scale * p[0], scale * p[1], scale * p[2]
     sign = 1.0 if z >= 0 else -1.0
     a = -1.0 / (sign + z)
@@ -104,14 +109,11 @@ def _set_across(p: Vector, across: Matrix) -> None:
 
 
 @kernel
-def evaluate(
-    points: Matrix, bounds: Indices, weights: Matrix, pattern: Vector, state: Matrix, system: Matrix
-) -> float:
-    """The share of a unit `pattern` that a dipole explains. `weights` is (rank, channels).
+def derivatives(points: Matrix, bounds: Indices, weights: Matrix, state: Matrix) -> Matrix:
+    """The field's change with two tangential moments and with the position, (5, rank).
 
-    `state` holds rows for the position, a guess at the moment, and two more. The guess becomes
-    the best moment and the two become its tangential directions. `system` (5, 6) receives the
-    normal equations for the moment along those and a step in position, linearised at the guess.
+    `weights` is (rank, channels). `state` holds rows for the position, a guess at the moment, and
+    two more, which become its tangential directions.
     """
     n = len(bounds) - 1
     fields = np.empty((6, points.shape[1]))
@@ -125,23 +127,25 @@ def evaluate(
         x, y, z = fields[0, c], fields[1, c], fields[2, c]
         fields[1, c] = state[2, 0] * x + state[2, 1] * y + state[2, 2] * z
         fields[2, c] = state[3, 0] * x + state[3, 1] * y + state[3, 2] * z
-    columns = multiply(fields[1:], weights)
+    return multiply(fields[1:], weights)
+
+
+@kernel
+def explain(columns: Matrix, pattern: Vector, state: Matrix, system: Matrix) -> float:
+    """The share of a unit `pattern` that a dipole with those `derivatives` explains.
+
+    The guess in `state` becomes the best moment. `system` (5, 6) receives the normal equations for
+    the moment and a step in position, linearised at the guess.
+    """
     for i in range(5):
-        system[i, 5] = _dot(columns[i], pattern)
+        system[i, 5] = dot(columns[i], pattern)
         for j in range(i + 1):
-            system[i, j] = system[j, i] = _dot(columns[i], columns[j])
+            system[i, j] = system[j, i] = dot(columns[i], columns[j])
     mix = np.empty(5)
     _solve(system, len(state) - 2, mix)
     _set(state[1], mix[0], state[2])
     _add(state[1], mix[1], state[3])
     return mix[0] * system[0, 5] + mix[1] * system[1, 5]
-
-
-@kernel
-def position_precision(system: Matrix) -> float:
-    """Determinant of the information on position, with the moment unknown, at unit noise."""
-    moment = system[0, 0] * system[1, 1] - system[0, 1] * system[1, 0]
-    return _solve(system, len(system), np.empty(5)) / moment
 
 
 @kernel
@@ -153,42 +157,46 @@ def _propose(system: Matrix, state: Matrix, radius: float, damping: float, trial
         _set(damped[i], 1.0, system[i])
         damped[i, i] += damping * size if i > 1 else 0.0
     _solve(damped, len(system), solution)
-    if _dot(p, step) > 0 and sqrt(_dot(p, p)) > radius - _TOLERANCE:
+    if dot(p, step) > 0 and sqrt(dot(p, p)) > radius - _TOLERANCE:
         # At the surface and heading out: move along it.
         for i in range(3):
             _add(damped[2 + i, 2:5], 1e6 * size * p[i] / (radius * radius), p)
         _solve(damped, len(system), solution)
-    length = sqrt(_dot(step, step))
+    length = sqrt(dot(step, step))
     _set(trial[0], 1.0, p)
-    _add(trial[0], min(1.0, _LONGEST_STEP / length), step)
-    depth = sqrt(_dot(trial[0], trial[0]))
-    _set(trial[0], min(max(depth, _INNERMOST), radius) / depth, trial[0])
+    _add(trial[0], min(1.0, LONGEST_STEP / length), step)
+    depth = sqrt(dot(trial[0], trial[0]))
+    _set(trial[0], min(max(depth, INNERMOST), radius) / depth, trial[0])
     _set(trial[1], 1.0, state[1])
-    if length < _LONGEST_STEP:
+    if length < LONGEST_STEP:
         _set(trial[1], solution[0], state[2])
         _add(trial[1], solution[1], state[3])
     _set(step, -1.0, p)
     _add(step, 1.0, trial[0])
-    return sqrt(_dot(step, step))
+    return sqrt(dot(step, step))
 
 
 @kernel
 def gauss_newton(
     points: Matrix, bounds: Indices, weights: Matrix, pattern: Vector, state: Matrix, radius: float
-) -> tuple[float, float]:
-    """Move `state` to the best dipole; return its goodness and `position_precision`."""
+) -> tuple[float, Matrix]:
+    """Move `state` to the best dipole; return its goodness and its `derivatives`."""
     system, trial, tried = np.empty((5, 6)), np.empty((4, 3)), np.empty((5, 6))
-    evaluate(points, bounds, weights, pattern, state, system)  # finds a moment to linearise at
-    goodness = evaluate(points, bounds, weights, pattern, state, system)
+    # The first finds a moment to linearise at.
+    explain(derivatives(points, bounds, weights, state), pattern, state, system)
+    columns = derivatives(points, bounds, weights, state)
+    goodness = explain(columns, pattern, state, system)
     damping = 1e-6
     for _ in range(_MOST_EVALUATIONS):
         if not _propose(system, state, radius, damping, trial) > _TOLERANCE:
             break
-        explained = evaluate(points, bounds, weights, pattern, trial, tried)
+        there = derivatives(points, bounds, weights, trial)
+        explained = explain(there, pattern, trial, tried)
         if explained > goodness:
+            columns = there
             system, tried, goodness, damping = tried, system, explained, damping / 4
             for row in range(4):
                 _set(state[row], 1.0, trial[row])
         else:
             damping = max(8 * damping, 0.05)
-    return goodness, position_precision(system)
+    return goodness, columns

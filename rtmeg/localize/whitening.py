@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.operator import Operator, projection_factor
 from rtmeg.types import Indices, Matrix, Vector
 
+SAMPLES_PER_DIMENSION = 1.5  # independent ones, to measure a covariance
 _FEWEST_DIMENSIONS = 6
 # Interference has fewer dimensions than this, so a later cliff in the spectrum is the rank.
 _INTERFERENCE = 32
@@ -40,6 +42,11 @@ class Covariance:
         return matrix
 
 
+def independent_share(array: SensorArray) -> float:
+    """The share of the samples that are independent, as far as the low-pass tells."""
+    return min(1.0, 2 * (array.lowpass or array.sfreq) / array.sfreq)
+
+
 def make_whitener(
     array: SensorArray,
     picks: Indices,
@@ -47,11 +54,13 @@ def make_whitener(
     covariance: Matrix | None = None,
     projectors: Sequence[Projector] = (),
     loading: float = 0.0,
+    samples: float = inf,
 ) -> Matrix:
     """The matrix, (rank, channels), that gives the noise of cleaned `picks` unit variance.
 
     `covariance` is that of the cleaned channels; without it, nominal sensor noise is taken
     through `operator`. `loading` adds that share of the median eigenvalue to all of them.
+    From too few independent `samples`, only the largest are believed, and the others share the rest.
     """
     noise = array.nominal_noise
     weights = np.zeros((len(picks), len(array)))
@@ -67,6 +76,9 @@ def make_whitener(
         power, directions = np.linalg.eigh(whitener @ covariance @ whitener.T)
         rank = _rank(power[::-1])
         whitener, power = directions[:, ::-1][:, :rank].T @ whitener, power[::-1][:rank]
+        if samples < SAMPLES_PER_DIMENSION * rank:
+            believed = int(samples / 4)
+            power = np.r_[power[:believed], np.full(rank - believed, power[believed:].mean())]
     if len(power) < _FEWEST_DIMENSIONS:
         raise InputError(
             f"Only {len(power)} independent channels with positions and noise are left after "

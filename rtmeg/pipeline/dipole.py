@@ -25,7 +25,10 @@ def build(config: Config, array: SensorArray, operator: Operator) -> DipoleFit |
     if settings.forward or settings.fixed or electric:
         fit = DipoleScan(array, build_space(config, array, settings, _SCAN_SPACING), **keys)
     else:
-        fit = DipoleFit(array, head, optimizer=settings.optimizer, **keys)
+        fit = DipoleFit(
+            array, head, optimizer=settings.optimizer, learn_noise=settings.learn_noise, **keys
+        )
+    fit.shrink, fit.assess, fit.pairs = settings.shrink, settings.assess, True
     if settings.highpass:
         fit.filter_with(_highpass(array, settings.highpass))
     return fit

@@ -13,4 +13,6 @@ def build(config: Config, array: SensorArray, operator: Operator) -> Imaging:
     assert settings
     own = settings.model_dump(exclude={*InverseSettings.model_fields, "spacing", "save"})
     space = build_space(config, array, settings, settings.spacing)
-    return Imaging(array, space=space, operator=operator, **shared_keys(settings), **own)
+    imaging = Imaging(array, space=space, operator=operator, **shared_keys(settings), **own)
+    imaging.shrink, imaging.warns = settings.shrink, True
+    return imaging

@@ -27,12 +27,19 @@ ARRAY, CONFIG, EVENTS, SUMMARY = "array.json", "config.toml", "events.tsv", "run
 # By topic: the file, the config section that fills it, and its columns if no result ever comes.
 TABLES = {
     "event": (EVENTS, "", "kind value length source"),
-    "dipole": ("dipoles.tsv", "dipole", "x y z qx qy qz gof volume share flags"),
+    "dipole": (
+        "dipoles.tsv",
+        "dipole",
+        "x y z qx qy qz gof volume share flags "
+        "chi2 dof conf_depth conf_long conf_trans conf_qlong conf_qtrans",
+    ),
+    "pair": ("dipole_pairs.tsv", "dipole", "rank x y z qx qy qz gof flags"),
     "synchrony": ("synchrony.tsv", "mvar", "s s_norm order stable flags"),
     "sources": ("sources.tsv", "imaging", "rank x y z value index flags"),
     "feedback": ("feedback.tsv", "feedback", "value withheld age flags"),
     "evoked": ("evoked.tsv", "evoked", "condition count rejected flags"),
 }
+_OCCASIONAL = {"pair"}  # tables that are written only if they have rows
 # The columns that may stand before `flags` besides those above. Any other goes after it, so that
 # no column ever moves. Where users name columns, list a later one after `flags` in `TABLES`.
 _BEFORE_FLAGS = {
@@ -194,7 +201,7 @@ class RunFolder:
     def close(self, state: str, totals: Json) -> list[str]:
         """Returns the warnings, which `run.json` holds too."""
         for topic, (_, section, _) in TABLES.items():
-            if topic not in self._tables and getattr(self._config, section):
+            if topic not in {*self._tables, *_OCCASIONAL} and getattr(self._config, section):
                 self._empty_table(topic)
         self.flush()
         for saver in self._savers.values():

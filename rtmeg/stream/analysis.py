@@ -126,7 +126,7 @@ class WindowedAnalysis(Analysis):
                 if end < skip_before:
                     self.skipped += 1
                 else:
-                    results += self._analyse_newest(end)
+                    results += self.analyse(self.newest, end, self.newest_flags)
         return results
 
     def _append(self, piece: Block) -> None:
@@ -150,11 +150,13 @@ class WindowedAnalysis(Analysis):
         self._buffer[:, self._filled : self._filled + n] = data
         self._filled += n
 
-    def _analyse_newest(self, sample: int) -> list[Result]:
+    @property
+    def newest_flags(self) -> int:
+        """The flags of `newest`."""
         flags = int(Flag.GAP) if self._filled < self.window else 0
         for _, earlier in self._flagged:
             flags |= earlier
-        return self.analyse(self.newest, sample, flags)
+        return flags
 
     @property
     def newest(self) -> Matrix:

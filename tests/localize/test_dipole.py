@@ -61,6 +61,14 @@ def test_real_responses_match_mne(evoked_fits, optimizer):
     moments = (theirs.ori * theirs.amplitude[:, None])[close]
     errors = np.linalg.norm(column(ours, "qx", "qy", "qz")[close] - moments, axis=1)
     assert np.median(errors / theirs.amplitude[close]) < 0.02
+    chi2, dof = column(ours, "chi2", "dof")[close].T
+    np.testing.assert_allclose(chi2, theirs.khi2[close], rtol=0.01)
+    np.testing.assert_array_equal(dof, theirs.nfree[close])
+    # MNE takes the noise's level from the covariance, and we from the misfit.
+    level = np.sqrt(chi2 / (dof - 3))
+    for axis in ("depth", "long", "trans", "qlong", "qtrans"):
+        limits = column(ours, f"conf_{axis}")[close, 0] / level
+        assert np.median(np.abs(limits / theirs.conf[axis][close] - 1)) < 0.02
 
 
 def test_a_jumping_source_is_followed_through_a_nanotesla_of_interference(data):

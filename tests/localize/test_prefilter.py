@@ -16,7 +16,8 @@ def test_the_dipoles_high_pass_is_scipys_and_flags_its_first_second():
     array, samples = small_scene()
     ours = filtering(array)(samples)
     filtered = sosfilt(butter(4, 1, "highpass", fs=500, output="sos"), samples - samples[:, :1])
-    plain = DipoleFit(array)
+    plain = DipoleFit(array, learn_noise=True)
+    plain.pairs = True
     theirs = plain.process(Block(0, filtered[:, :500], flags=2)) + plain(filtered[:, 500:])
     assert_same(ours, theirs, 1e-4)
     assert max(r.sample for r in ours if r.flags & Flag.WARMUP) == 524
