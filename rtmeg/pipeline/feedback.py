@@ -101,9 +101,8 @@ class _FeatureMaker:
         return dipole.build(self.config, self.array, self.operator)
 
     def _mvar(self, channels: list[str] | None) -> Mvar:
-        keys = (self.config.mvar or MvarSettings(channels=channels)).model_dump() | {
-            "spectra_hop": 0
-        }
+        keys = (self.config.mvar or MvarSettings(channels=channels)).model_dump()
+        keys["spectra_hop"] = 0
         if str(keys) not in self._models:
             self._models[str(keys)] = Mvar(self.array, operator=self.operator, **keys)
         return self._models[str(keys)]
