@@ -5,58 +5,27 @@ from the leading patterns of the other half. Interference and brain signal are s
 whatever their size; a fault is not. No geometry is needed.
 """
 
+from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
 
+from rtmeg.clean.jumps import JUMP, LEAD_IN, Offsets, Prediction, first_outlier
 from rtmeg.clean.step import Hops
-from rtmeg.kernels import INDICES, MATRIX, SAMPLES, VECTOR, kernel_for
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.operator import selector
-from rtmeg.types import Indices, Matrix, Vector
+from rtmeg.types import Matrix, Vector
 
 FEWEST_CHANNELS = 24
 _HOP, _FEWEST_SAMPLES, _MOST_SAMPLES = 0.25, 64, 256
 _PATTERNS = 10
 _NOISY = 8.0  # times the median of like sensors, for two hops running
-_JUMP = 25.0  # times the channel's own usual error
-# A jump must stand this far above all but six channels: two triaxial sensors may fail at once,
-# while a real field reaches more.
-_ISOLATION, _COMPANIONS = 6.0, 6
+_SHARED = 3.0  # a channel's size over its error, from which on the others see the same field
+_MOVED = 12.0  # an offset that counts, over the median error of like sensors
+_MOST_DOUBTED = 4
 _IMPULSIVE = 0.7  # mean size over RMS, which is 0.8 for Gaussian noise
 _RAILED = 0.2  # share of samples that stay at an extreme
 _PROBATION = 5.0  # healthy seconds after which a channel returns
-
-
-@kernel_for(VECTOR, MATRIX, MATRIX, INDICES, SAMPLES, SAMPLES)
-def _first_jump(
-    gain: Vector, left: Matrix, right: Matrix, picks: Indices, last: Matrix, data: Matrix
-) -> tuple[int, int]:
-    """The first column in which a step is not explained, and by which of `picks`; else n and -1.
-
-    `right` finds the patterns in the steps from one sample to the next, and `left` predicts from
-    them. Both are (patterns, picks). `last` holds the samples before `data`.
-    """
-    steps, errors = np.empty(len(picks)), np.empty(len(picks))
-    for t in range(data.shape[1]):
-        for c in range(len(picks)):
-            steps[c] = data[picks[c], t] - (data[picks[c], t - 1] if t else last[picks[c], -1])
-            errors[c] = gain[c] * steps[c]
-        for k in range(len(right)):
-            course = 0.0
-            for c in range(len(picks)):
-                course += right[k, c] * steps[c]
-            for c in range(len(picks)):
-                errors[c] -= course * left[k, c]
-        worst, largest, rivals = -1, _JUMP, -1
-        for c in range(len(picks)):
-            if abs(errors[c]) > largest:
-                worst, largest = c, abs(errors[c])
-        for c in range(len(picks) if worst >= 0 else 0):
-            rivals += _ISOLATION * abs(errors[c]) >= largest
-        if 0 <= rivals < _COMPANIONS:
-            return t, worst
-    return data.shape[1], -1
 
 
 class Monitor:
@@ -75,8 +44,10 @@ class Monitor:
         self._first_half = np.random.default_rng(0).permutation(len(types)) % 2 == 0
         self._good = np.ones(len(types), dtype=bool)
         self._noisy_hops, self._healthy_hops = np.zeros(len(types), int), np.zeros(len(types), int)
-        self._last: Matrix | None = None
-        self._model: tuple[Matrix, Matrix, Matrix] | None = None
+        self._recent: deque[Matrix] = deque(maxlen=LEAD_IN)
+        self._model: Prediction | None = None
+        self._offsets, self._typical = Offsets(len(types)), self._floor.copy()
+        self._doubted_hops = np.zeros(len(types), int)
 
     def follow(self, bads: Iterable[str]) -> None:
         """Take note of the channels that are excluded now, by anyone."""
@@ -87,29 +58,37 @@ class Monitor:
     def _mask(self) -> None:
         """Excluded channels neither predict nor are judged. One that returns waits for the next fit."""
         if self._model:
-            gain, left, right = self._model
-            self._model = gain * self._good, left * self._good, right * self._good
+            self._model = Prediction(*(part * self._good for part in self._model))
 
     def restart(self) -> None:
-        self._last = None
+        self._recent.clear()
 
     def screen(self, data: Matrix) -> tuple[int, str | None]:
         """The column of the first jump and its channel, or the number of columns and None."""
-        if self._model is None or self._last is None:
-            return data.shape[1], None
-        column, channel = _first_jump(*self._model, self._picks, self._last, data)
-        return column, None if channel < 0 else str(self.names[channel])
+        start, n = 0, data.shape[1]
+        while self._model and self._recent and start < n:
+            last = data[:, :start] if start else self._recent[-1]
+            column, channel = first_outlier(*self._model, self._picks, last, data[:, start:])
+            start += column + 1
+            if channel >= 0:
+                pieces = [piece[:, -LEAD_IN:] for piece in (*self._recent, data[:, :start])]
+                steps = np.diff(np.hstack(pieces)[self._rows, -LEAD_IN:])
+                if self._model.is_plain_jump(steps, channel):
+                    return start - 1, str(self.names[channel])
+        return n, None
 
     def learn(self, data: Matrix) -> None:
         self.hops.add(data)
-        self._last = data
+        self._recent.append(data)
 
     def review(self, sample: int) -> tuple[dict[str, str], list[str]]:
         """At the end of a hop: the channels that have failed, with why, and those that have recovered."""
         data = self.hops.take(sample)
         if data is None or data.shape[1] < _FEWEST_SAMPLES // 2:
             return {}, []
-        data = data[self._rows, -_MOST_SAMPLES:]
+        hop = data[self._rows]
+        self._doubt(hop)
+        data = hop[:, -_MOST_SAMPLES:]
         steps = np.diff(data)
         still = steps == 0
         extreme = (data == data.max(axis=1, keepdims=True)) | (
@@ -122,12 +101,34 @@ class Monitor:
         noisy = self._fit(steps, self._good & ~railed)
         self._noisy_hops = (self._noisy_hops + 1) * noisy
         self._healthy_hops = (self._healthy_hops + 1) * ~(noisy | railed | self._good)
-        findings = np.select([flat, railed, self._noisy_hops >= 2], ["flat", "railed", "noisy"], "")
+        moved = self._moved(hop, railed)
+        findings = np.select(
+            [flat, railed, self._noisy_hops >= 2, moved & self._good],
+            ["flat", "railed", "noisy", "jump"],
+            "",
+        )
         found = {str(self.names[i]): str(findings[i]) for i in np.flatnonzero(findings != "")}
         self.suspects |= {name: why for name, why in found.items() if name in self.suspects}
-        # After a bare jump the offset stays, and would come back with the channel.
-        rested = self.names[self._healthy_hops >= self._probation].tolist()
-        return found, [name for name in rested if self.suspects.get(name, "jump") != "jump"]
+        rested = self.names[(self._healthy_hops >= self._probation) & ~moved].tolist()
+        return found, [name for name in rested if name in self.suspects]
+
+    def _doubt(self, hop: Matrix) -> None:
+        """Watch the level of channels in use that took a step which may have been a jump."""
+        self._doubted_hops = np.maximum(self._doubted_hops - 1, 0)
+        if self._model:
+            errors = self._model.errors(np.diff(np.hstack([self._offsets.last, hop])))
+            sizes = np.abs(errors).max(axis=1)
+            # Many may be stirred at once. Measuring is costly, so take the likeliest.
+            for sign_of_a_jump in sizes, np.abs(errors.sum(axis=1)) * (sizes > JUMP):
+                worst = np.argsort(sign_of_a_jump)[-_MOST_DOUBTED:]
+                self._doubted_hops[worst[sizes[worst] > JUMP]] = 2
+
+    def _moved(self, hop: Matrix, railed: Vector) -> Vector:
+        """Which channels are at another level than before. One that lost its signal has none to keep."""
+        out = [name for name, why in self.suspects.items() if why in ("jump", "noisy")]
+        watched = np.isin(self.names, out) | (self._good & (self._doubted_hops > 0))
+        self._offsets.add(hop, watched, self._good & ~watched & ~railed, self._typical)
+        return np.abs(self._offsets.total) > _MOVED * self._typical
 
     def _fit(self, steps: Matrix, usable: Matrix) -> Matrix:
         """Renew the prediction, and say which channels it leaves far noisier than their like."""
@@ -161,8 +162,11 @@ class Monitor:
         noisy = np.zeros(len(steps), dtype=bool)
         for group in self._groups:
             if (group & usable).sum() >= 6:
-                noisy[group] = usual[group] > _NOISY * np.median(usual[group & usable])
+                self._typical[group] = np.median(usual[group & usable])
+                noisy[group] = usual[group] > _NOISY * self._typical[group]
+        # A source close to one sensor is far stronger there than anywhere, yet others hear it too.
+        noisy &= impulsive | (sizes < _NOISY * scale) | (sizes < _SHARED * usual)
         if not impulsive:
-            self._model = 1 / usual, (left / usual[:, None]).T.copy(), right
+            self._model = Prediction(1 / usual, (left / usual[:, None]).T.copy(), right)
             self._mask()
         return noisy
