@@ -6,13 +6,14 @@ from typing import Literal
 
 import numpy as np
 
+from rtmeg.connectivity import shift
 from rtmeg.connectivity.model import MvarModel
 from rtmeg.connectivity.mvar import SlidingMvar, fewest_samples
 from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
-from rtmeg.stream.block import Flag, Result
+from rtmeg.stream.block import Block, Event, Flag, Result
 from rtmeg.types import Indices, Matrix
 
 _N_FREQS = 64
@@ -26,7 +27,8 @@ class Mvar(WindowedAnalysis):
     Components are taken from the first clean window and then held fixed. `window`, `hop` and
     `spectra_hop` are in seconds; the last is 0 for no spectra. `decimate` keeps every n-th sample.
     An `order` of "aic" or "bic" is chosen likewise, up to `max_order`. With the spectra come
-    coherence, PDC and DTF, averaged over `band`. `model` is the latest model.
+    coherence, PDC and DTF, averaged over `band`. `model` is the latest model. Results are flagged as
+    shifted while a change of bad channels makes the signals differ from those first modelled.
     """
 
     def __init__(
@@ -77,6 +79,8 @@ class Mvar(WindowedAnalysis):
         self._band = np.linspace(band[0], band[1], 9) if band else self._freqs[::4]
         SlidingMvar(1, 4).fit(np.eye(16)[1:9:5], 16)  # compiles the kernel before the first sample
         self._bads: tuple[str, ...] | None = None
+        self._changed: list[str] = []
+        self._shifted_until = 0
 
     def _check_size(self) -> None:
         array, d = self.array, len(self.names)
@@ -104,11 +108,44 @@ class Mvar(WindowedAnalysis):
     def restart(self) -> None:
         self._sliding.restart()
 
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        self.checkpoint, self._bads = checkpoint, None
+
+    def observe(self, block: Block) -> list[Result]:
+        warnings = self._follow_bads(block.start) if self.operator.bads != self._bads else []
+        if self._changed:
+            self._shifted_until = block.stop + self.window - 1
+        return warnings
+
+    def _follow_bads(self, sample: int) -> list[Result]:
+        """Take note of new bad channels, and warn if they make the signals differ from the first."""
+        self._bads = self.operator.bads
+        self._good = np.array([n not in self._bads for n in self.array.named(self.picks)])
+        self.restart()
+        if "makeup" not in self.checkpoint or sample <= self.checkpoint["since"]:
+            self._changed = []
+            return []
+        self._changed = shift.causes(self.checkpoint, self.array, self.operator, self._weights())
+        warned = self.checkpoint.get("warned", False)
+        self.checkpoint = self.checkpoint | {"warned": np.array(float(bool(self._changed)))}
+        if warned or not self._changed:
+            return []
+        message = (
+            f"The MVAR's signals changed when {listing(self._changed)} went out of or came into "
+            'use, which shifts the synchrony s. Do not compare values flagged "level shifted" with '
+            "the others. To get one level, process the run again with the same bad channels "
+            "throughout."
+        )
+        return [Result.of_event(Event(sample, "warning", message, source="mvar"))]
+
+    def _weights(self) -> Matrix:
+        """The modelled signals as weights on all cleaned channels, whether bad now or not."""
+        weights = np.zeros((len(self.names), len(self.array)))
+        weights[:, self.picks] = self.checkpoint.get("mixing", np.eye(len(self.names)))
+        return weights
+
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
-        if self.operator.bads != self._bads:
-            self._bads = self.operator.bads
-            self._good = np.array([n not in self._bads for n in self.array.named(self.picks)])
-            self.restart()
+        flags |= Flag.SHIFTED.value * (sample < self._shifted_until)
         signals = window[:, (window.shape[1] - 1) % self.decimate :: self.decimate]
         if self.components:
             signals = self._mixing(signals, flags) @ signals
@@ -118,6 +155,9 @@ class Mvar(WindowedAnalysis):
         if model is None:
             values = dict.fromkeys(("s", "s_norm", "order", "stable"), nan)
             return [Result("synchrony", sample, values, flags | Flag.FAILED.value)]
+        if not flags and "makeup" not in self.checkpoint:
+            first = shift.reference(self.array, self.operator, self._weights())
+            self.checkpoint = self.checkpoint | first | {"since": np.array(float(sample))}
         values = {"s": model.s, "s_norm": model.s_norm, "order": model.order}
         small = model.order * model.n_signals <= _MOST_POLES
         checked = small if self.stability is None else self.stability
@@ -158,7 +198,7 @@ class Mvar(WindowedAnalysis):
 
     def _mixing(self, signals: Matrix, flags: int) -> Matrix:
         """Unit combinations of good channels, in the unit of the kind with the smallest numbers."""
-        if self.checkpoint:
+        if "mixing" in self.checkpoint:
             return self.checkpoint["mixing"] * self._good
         noise = self.array.nominal_noise[self.picks]
         scale = self._good * noise.min() / noise
@@ -169,7 +209,7 @@ class Mvar(WindowedAnalysis):
         mixing = directions[:, ::-1][:, : self.components].T * scale
         self.restart()
         if usable and not flags:
-            self.checkpoint = {"mixing": mixing}
+            self.checkpoint = self.checkpoint | {"mixing": mixing}
         return mixing
 
 
