@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 from rtmeg.config.analyses import NoiseSettings
 from rtmeg.config.base import (
     ConfigPath,
+    Formerly,
     Point,
     Positive,
     PositiveSeconds,
@@ -105,6 +106,7 @@ class ProtocolSettings(Section):
 class FeedbackSettings(FeatureSettings):
     hop: Seconds = 0.02
     max_age: PositiveSeconds = 0.25
+    muscle: Annotated[bool, Formerly(False)] = True
     also: Annotated[list[NamedFeatureSettings], Field(max_length=32)] = []
     protocol: ProtocolSettings | None = None
 

@@ -12,12 +12,15 @@ from rtmeg.connectivity.synchrony import Mvar
 from rtmeg.errors import InputError
 from rtmeg.feedback.envelope import envelope_filter
 from rtmeg.feedback.signals import Signals, VirtualSensor
+from rtmeg.feedback.watch import Watch
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import Flag, Result
 from rtmeg.types import Matrix, Vector
 
 Measure = Callable[..., float]  # of each of a feature's groups of signals, (signals, n)
 _SWING_SECONDS, _SWINGS, _FEWEST_SWINGS, _WILD = 0.25, 120, 8, 10.0
+# These judge a fit as a finding. A resting brain raises them, and its feedback must go on.
+_VERDICTS = (Flag.NO_SOURCE | Flag.TWO_SOURCES | Flag.MISFIT | Flag.UNCERTAIN).value
 
 
 class Feature(ABC):
@@ -30,6 +33,7 @@ class Feature(ABC):
     delay = 0.0
     frequency: float | None = None
     helpers: Sequence[WindowedAnalysis] = ()
+    watch: Watch | None = None
 
     @abstractmethod
     def __call__(self, window: Matrix, sample: int, bads: tuple[str, ...]) -> tuple[float, int]:
@@ -132,7 +136,7 @@ class ResultFeature(Feature):
     def hear(self, result: Result) -> None:
         if result.topic == self._topic:
             value = nan if result.flags & Flag.FAILED else self._read(result)
-            self._latest = result.sample, value, result.flags
+            self._latest = result.sample, value, result.flags & ~_VERDICTS
 
     def __call__(self, window: Matrix, sample: int, bads: tuple[str, ...]) -> tuple[float, int]:
         at, value, flags = self._latest

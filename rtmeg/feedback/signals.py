@@ -1,6 +1,7 @@
 """What a feature looks at: some channels, or a virtual sensor in the head."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -12,29 +13,42 @@ from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, selector
 from rtmeg.stream.block import Result
-from rtmeg.types import Matrix
+from rtmeg.types import Indices, Matrix, Vector
 
 _MOST_SIGNALS = 8
 
 
 class Channels:
-    """Named channels, less those that are bad. With none left, there are no signals."""
+    """Some channels, less those that are bad. With none left, there are no signals."""
 
-    def __init__(self, array: SensorArray, names: Sequence[str], operator: Operator) -> None:
-        self.array, self.picks = array, array.find(names, "[feedback] channels")
-        if len(units := {array.units[i] or "none" for i in self.picks}) > 1:
+    def __init__(self, array: SensorArray, picks: Indices) -> None:
+        self.array, self.picks = array, picks
+        self._bads: tuple[str, ...] | None = None
+
+    @classmethod
+    def named(cls, array: SensorArray, names: Sequence[str], operator: Operator) -> Self:
+        picks = array.find(names, "[feedback] channels")
+        if len(units := {array.units[i] or "none" for i in picks}) > 1:
             raise InputError(
                 f"[feedback] channels mixes units ({listing(sorted(units))}). Choose one."
             )
-        if set(array.named(self.picks)) <= set(operator.bads):
+        if set(array.named(picks)) <= set(operator.bads):
             raise InputError(f"[feedback] channels are all marked bad: {listing(names)}.")
-        self._bads: tuple[str, ...] | None = None
+        return cls(array, picks)
 
     def signals(self, window: Matrix, bads: tuple[str, ...]) -> Matrix:
-        if bads != self._bads:
-            good = [name not in bads for name in self.array.named(self.picks)]
-            self._bads, self._rows = bads, selector(self.picks[good])
+        self._follow(bads)
         return window[self._rows]
+
+    def every(self, window: Matrix, bads: tuple[str, ...]) -> tuple[Matrix, Vector]:
+        """The signals with the bad ones kept in their places, and which are good."""
+        self._follow(bads)
+        return window[self.picks], self._good
+
+    def _follow(self, bads: tuple[str, ...]) -> None:
+        if bads != self._bads:
+            self._good = np.array([name not in bads for name in self.array.named(self.picks)])
+            self._bads, self._rows = bads, selector(self.picks[self._good])
 
 
 class VirtualSensor(SpaceAnalysis):
@@ -70,6 +84,11 @@ class VirtualSensor(SpaceAnalysis):
 
     def signals(self, window: Matrix, bads: tuple[str, ...]) -> Matrix:
         return self._filters @ window[self._rows]
+
+    def every(self, window: Matrix, bads: tuple[str, ...]) -> tuple[Matrix, Vector]:
+        """The signals, and which are more than rounding error."""
+        sizes = np.linalg.norm(self._filters, axis=1)
+        return self.signals(window, bads), sizes > 1e-6 * sizes.max()
 
 
 Signals = Channels | VirtualSensor

@@ -16,6 +16,7 @@ from rtmeg.feedback.features import Feature, Measure, ResultFeature, SignalFeatu
 from rtmeg.feedback.loop import Feedback
 from rtmeg.feedback.protocol import BLOCKS, Protocol, Sham
 from rtmeg.feedback.signals import Channels, Signals, VirtualSensor
+from rtmeg.feedback.watch import Watch
 from rtmeg.localize.space import SourceSpace
 from rtmeg.pipeline import dipole
 from rtmeg.pipeline.spaces import head_of
@@ -49,7 +50,21 @@ class _FeatureMaker:
     def make(self, settings: FeatureSettings) -> Feature:
         feature = self._make(settings)
         feature.frequency = sum(settings.band) / 2 if settings.band else None
+        feature.watch = self._watch(feature, settings)
         return feature
+
+    def _watch(self, feature: Feature, s: FeatureSettings) -> Watch | None:
+        """Over a feature's own signals or, for a fit, the channels that go into it."""
+        assert self.config.feedback
+        own = feature.groups if isinstance(feature, SignalFeature) else []
+        groups = own or [Channels(self.array, feature.helpers[0].picks)]
+        picks = np.concatenate([group.picks for group in groups])
+        if not np.isin(picks, self.array.signals).all():  # a button or a dial may well be still
+            return None
+        bodily = np.isin(picks, self.array.of_kind("emg", "eog", "ecg")).any()
+        muscle = self.config.feedback.muscle and not bodily
+        bands = [band for band in (s.band, s.over) if band]
+        return Watch(groups, feature.window, bands, narrow=bool(own), muscle=muscle, flat=bool(own))
 
     def _make(self, s: FeatureSettings) -> Feature:
         if s.feature == "dipole":
@@ -88,7 +103,7 @@ class _FeatureMaker:
         if isinstance(place[0], str) != bool(s.channels):
             raise InputError("against names channels beside channels, and a point beside position.")
         if s.channels:
-            return Channels(self.array, place, self.operator)
+            return Channels.named(self.array, place, self.operator)
         noise_cov = read_covariance(s.noise_cov) if s.noise_cov else None
         space = self._region(place, s.radius or 0.0)
         return VirtualSensor(self.array, space, s.baseline, noise_cov, self.operator)
