@@ -125,6 +125,7 @@ class EvokedSettings(Section):
     baseline: bool = True
     reject: dict[Literal["mag", "grad", "eeg", "eog"], Positive] = {}
     dipole: bool = True
+    noise: Annotated[Literal["epochs", "dipole"], Formerly("dipole")] = "epochs"
 
 
 class StageSettings(Section):

@@ -96,6 +96,7 @@ def process(
                 break
             for cleaned in pipeline.chain.process(block):
                 writer.append(cleaned.start, cleaned.data)
+                writer.mark_bad(cleaned.operator.bads if cleaned.operator else ())
                 folder.write(pipeline.analyse(cleaned))
                 meter.add(block, cleaned)
             if intake.position >= (len(levels) + 1) * _METER_SECONDS * array.sfreq:

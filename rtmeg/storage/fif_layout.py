@@ -15,6 +15,7 @@ from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
 from rtmeg.storage import fif_tags as fif
 
+_INFO_BLOCK = 101
 _MARK = b"rtmeg 1\0"
 MARK = fif.pack_tag(fif.NOP, fif.VOID, _MARK)
 TERMINATOR = fif.pack_tag(fif.NOP, fif.VOID, b"", fif.LAST)
@@ -53,9 +54,14 @@ def part_path(first: Path, number: int) -> Path:
 def read_layout(path: Path) -> Layout | None:
     """The layout of a file that rtmeg wrote; None for any other, or one torn within its header."""
     layout, skipped, last = Layout(path), 0, None
+    blocks: list[int] = []  # head-coil measurements and projectors count channels of their own
     with path.open("rb") as file:
         for last in fif.walk(file):
-            if last.kind == fif.N_CHANNELS and not layout.n_channels:
+            if last.kind == fif.BLOCK_START:
+                blocks.append(fif.integer(file, last))
+            elif last.kind == fif.BLOCK_END:
+                del blocks[-1:]
+            elif last.kind == fif.N_CHANNELS and blocks[-1:] == [_INFO_BLOCK]:
                 layout.n_channels = fif.integer(file, last)
                 check_stream(layout.n_channels, 1.0, str(path))
             elif last.kind == fif.FIRST_SAMPLE and not layout.header_size:

@@ -13,7 +13,7 @@ from rtmeg.pipeline.offline import process
 from rtmeg.report.page import write_report
 from rtmeg.report.spectra import measure_spectra
 from rtmeg.storage.config_file import load_config
-from tests.support.running import run, write
+from tests.support.running import rows, run, write
 
 NAME, MARKER = "<img src=x>&", "</td><script>alert(1)</script>"
 CONFIG = """
@@ -70,6 +70,19 @@ def test_a_stored_live_run_gets_a_report_and_another_folder_none(tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "storage" / "run_v1", tmp_path / "run")
     assert "median of the last 200" in Page(write_report(tmp_path / "run")).text
     assert "not a run folder" in run("report", tmp_path, ok=False).stderr
+
+
+def test_a_real_recording_with_no_config_shows_the_auditory_response(data, tmp_path):
+    summary = process(job_for_recording(data / "person" / "audvis_raw.fif", None), tmp_path / "o")
+    assert summary["warnings"] == []
+    fit = [row for row in rows(tmp_path / "o" / "evoked.tsv") if row["condition"] == "1"][-1]
+    xfit = mne.read_dipole(data / "person" / "audvis_xfit.dip")
+    theirs = xfit.pos[np.abs(xfit.times - float(fit["latency"])).argmin()]
+    assert np.linalg.norm([float(fit[axis]) for axis in "xyz"] - theirs) < 0.01
+    page = write_report(tmp_path / "o").read_text(encoding="utf-8")
+    raw, cleaned = re.search(r"<td>60</td><td>(\S+?)</td><td>(\S+?)</td>", page).groups()
+    assert float(raw) > 6 and float(cleaned) < 1
+    assert "MEG 2443" in page and re.search(r"<tr><td>1</td>.*\(right\)", page)
 
 
 def test_inspect_adds_up_the_delay(recording, tmp_path):
