@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AMM": "clean.harmonic",
+    "Artefacts": "clean.artefacts",
     "Block": "stream.block",
     "Chain": "clean.chain",
     "Chunk": "drivers",

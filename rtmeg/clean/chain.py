@@ -64,7 +64,7 @@ class Chain:
         self._learners = len(self._running)
         self._notices: list[Event] = []
         self._indispensable: set[str] = set()
-        mixing = any(step.fixed or step.unsettled for step in self._running)
+        mixing = any(step.fixed or step.unsettled or step.adaptive for step in self._running)
         watched = (
             monitor
             and mixing

@@ -60,7 +60,17 @@ class FilterSettings(Section):
     mains: Positive | None = None
 
 
+class ArtefactsSettings(Section):
+    step: Literal["artefacts"] = "artefacts"
+    kinds: Annotated[list[Literal["heart", "blink"]], Field(min_length=1)] = ["heart", "blink"]
+
+
 StepSettings = Annotated[
-    GradiometrySettings | SssSettings | HfcSettings | AmmSettings | FilterSettings,
+    GradiometrySettings
+    | SssSettings
+    | HfcSettings
+    | AmmSettings
+    | FilterSettings
+    | ArtefactsSettings,
     Field(discriminator="step"),
 ]

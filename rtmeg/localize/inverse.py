@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from math import ceil, inf
 
 import numpy as np
-from scipy.linalg import lapack
 
 from rtmeg.errors import InputError
 from rtmeg.kernels import INDEX, MATRIX, kernel_for
@@ -17,6 +16,7 @@ from rtmeg.localize.whitening import (
     Covariance,
     independent_share,
     make_whitener,
+    rewhitener,
 )
 from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.operator import Operator
@@ -220,10 +220,7 @@ class InverseAnalysis(WindowedAnalysis):
         if not self.noise_known:
             # An adaptive step trades the interference for noise in the same pattern. A baseline
             # measures that; nominal noise must be taken through the new operator.
-            mixing = self.lead_weights * self.array.nominal_noise
-            root, failed = lapack.dpotrf(mixing @ mixing.T, lower=1)
-            correction = np.eye(self.rank) if failed else lapack.dtrtri(root, lower=1)[0]
-            self.correction = correction
+            self.correction = correction = rewhitener(self.lead_weights * self.array.nominal_noise)
             self.whitener = self.plain_whitener = correction @ self._whitener[:, self.picks]
             if self._shaping:
                 correction = self._shaping[0] @ correction

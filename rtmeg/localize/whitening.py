@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import Projector, SensorArray
@@ -16,6 +17,8 @@ _FEWEST_DIMENSIONS = 6
 # Interference has fewer dimensions than this, so a later cliff in the spectrum is the rank.
 _INTERFERENCE = 32
 _CLIFF = 1e4
+# Whitened noise with less power than this has been projected out.
+_GONE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,21 @@ def make_whitener(
             "geometry and bads, and that the baseline is not flat."
         )
     return whitener / np.sqrt(power + loading * np.median(power))[:, None]
+
+
+def rewhitener(mixing: Matrix) -> Matrix:
+    """The square matrix that whitens `mixing` times white noise.
+
+    A direction that a step has projected out since holds no noise, and keeps its scale.
+    """
+    covariance, identity = mixing @ mixing.T, np.eye(len(mixing))
+    root, failed = lapack.dpotrf(covariance, lower=1)
+    inverse = lapack.dtrtri(root, lower=1)[0]
+    if failed or np.vdot(inverse, inverse) > 1 / _GONE:
+        gone = _GONE * np.linalg.inv(covariance + _GONE * identity)
+        root, failed = lapack.dpotrf(covariance + gone, lower=1)
+        inverse = lapack.dtrtri(root, lower=1)[0]
+    return identity if failed else inverse
 
 
 def _rank(descending: Vector) -> int:

@@ -1,5 +1,6 @@
 """Builds the cleaning chain that a config lists."""
 
+from rtmeg.clean.artefacts import Artefacts
 from rtmeg.clean.chain import Chain
 from rtmeg.clean.filters import Filter
 from rtmeg.clean.gradiometry import ReferenceSubtraction
@@ -10,6 +11,7 @@ from rtmeg.clean.step import Step
 from rtmeg.clean.vendor import VendorCompensation
 from rtmeg.config.clean import (
     AmmSettings,
+    ArtefactsSettings,
     FilterSettings,
     GradiometrySettings,
     HfcSettings,
@@ -30,6 +32,8 @@ def _step(settings: StepSettings, config: Config) -> Step:
     keys = settings.model_dump(exclude={"step"})
     if isinstance(settings, FilterSettings):
         return Filter(**keys)
+    if isinstance(settings, ArtefactsSettings):
+        return Artefacts(**keys)
     if isinstance(settings, HfcSettings | AmmSettings):
         return HFC(**keys) if isinstance(settings, HfcSettings) else AMM(**keys)
     if isinstance(settings, GradiometrySettings):

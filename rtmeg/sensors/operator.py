@@ -69,8 +69,8 @@ class Factor:
 class Operator:
     """What has been done across channels since the field reached the sensors.
 
-    `bads` are the channels not to be trusted now. The operator's range changes only when
-    they do; adaptive steps otherwise only swap their factor.
+    `bads` are the channels not to be trusted now. While they stay the same, adaptive steps
+    only swap their factor, which may project out a few more patterns or fewer.
     """
 
     factors: tuple[Factor, ...] = ()
