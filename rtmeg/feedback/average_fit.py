@@ -1,22 +1,25 @@
 """The dipole at the peak of an average."""
 
 from dataclasses import replace
-from math import sqrt
+from math import inf, nan, sqrt
 
 import numpy as np
 
 from rtmeg.errors import InputError
 from rtmeg.feedback.epoch_noise import EpochNoise
 from rtmeg.localize.dipole import DipoleFit
+from rtmeg.localize.fitting import STATISTICS
+from rtmeg.localize.refine import dominant_component
 from rtmeg.localize.scan import DipoleScan
 from rtmeg.sensors.operator import Operator
-from rtmeg.stream.block import Block, Result
+from rtmeg.stream.block import Block, Flag, Result
 from rtmeg.types import Json, Matrix
 
 _PEAK_SECONDS = 0.01  # on either side of the peak
 _NEVER = 1 << 62
-_COLUMNS = ("latency", "x", "y", "z", "qx", "qy", "qz", "gof", "volume")
-_MOMENTS = ("qx", "qy", "qz")
+_COLUMNS = ("latency", "x", "y", "z", "qx", "qy", "qz", "gof", "volume", *STATISTICS)
+_PAIR = ("x1", "y1", "z1", "x2", "y2", "z2")
+_MOMENTS = ("qx", "qy", "qz", "conf_qlong", "conf_qtrans")
 
 
 class AverageFit:
@@ -67,11 +70,20 @@ class AverageFit:
             taper = np.hanning(2 * reach + 3)
             power = np.convolve(power, taper)[reach + 1 : reach + 1 + len(power)]
         peak = int(power.argmax())
-        found = self.fit.fit(
-            np.ascontiguousarray(white[:, max(0, peak - reach) : peak + reach + 1])
-        )
+        quiet = sqrt(count) * self.whitened(average[:, : -self._samples])
+        around = np.ascontiguousarray(white[:, max(0, peak - reach) : peak + reach + 1])
+        found, flags = self.fit.fit_average(around, quiet)
         found |= {key: found[key] / sqrt(count) for key in _MOMENTS} | {"latency": peak / sfreq}
-        return {key: found[key] for key in _COLUMNS}, 0
+        return {key: found[key] for key in _COLUMNS} | self._pair(around, flags), flags
+
+    def _pair(self, white: Matrix, flags: int) -> Json:
+        """Both positions, the stronger first, if the fit just made found two sources."""
+        if not flags & Flag.TWO_SOURCES:
+            return dict.fromkeys(_PAIR, nan)
+        pattern = np.empty(len(white))
+        dominant_component(white, pattern, np.empty(white.shape[1]))
+        first, second = self.fit.locate_pair(pattern, inf).positions
+        return dict(zip(_PAIR, (*first, *second), strict=True))
 
     @property
     def state(self) -> dict[str, Matrix]:

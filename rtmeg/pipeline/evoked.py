@@ -1,5 +1,6 @@
 """Builds `[evoked]`."""
 
+from rtmeg.config.analyses import DipoleSettings
 from rtmeg.config.clean import FilterSettings
 from rtmeg.config.model import Config
 from rtmeg.feedback.distortion import Highpass
@@ -14,10 +15,10 @@ def build(config: Config, array: SensorArray, operator: Operator) -> Evoked:
     settings = config.evoked
     assert settings
     keys = settings.model_dump(exclude={"dipole", "triggers"})
-    if config.dipole:
-        # The average is of the cleaned stream, and so must its noise be.
-        unfiltered = config.dipole.model_copy(update={"highpass": None})
-        config = config.model_copy(update={"dipole": unfiltered})
+    # The fit sees averages of the cleaned stream, and not the windows that these keys are for.
+    plain = {"highpass": None, "learn_noise": False}
+    fitting = (config.dipole or DipoleSettings()).model_copy(update=plain)
+    config = config.model_copy(update={"dipole": fitting})
     fitted = settings.dipole and len(sensor_picks(array))
     return Evoked(
         array,

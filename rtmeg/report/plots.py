@@ -15,6 +15,7 @@ from rtmeg.types import Matrix, Vector
 
 Columns = dict[str, Vector]
 _ORANGE, _BLUE, _GREEN, _GREY = "#e69f00", "#0072b2", "#009e73", "#bbbbbb"
+_PURPLE = "#cc79a7"
 
 
 def _figure(
@@ -108,6 +109,8 @@ def average(
             view.plot(*line[:, 0], "x", color="#777777")
         else:
             view.plot(*line, "-o", markevery=[0], color=_ORANGE)
+        pair = ([1e3 * fit.get(axis + rank, np.nan) for rank in "12"] for axis in ("x", "xyz"[up]))
+        view.plot(*pair, "D", color=_PURPLE, markersize=4)
         view.set(xlabel="x (mm)", ylabel=f"{'xyz'[up]} (mm)", aspect="equal")
     return _png(figure)
 

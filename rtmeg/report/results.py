@@ -108,15 +108,22 @@ def _evoked(folder: Path, config: Config) -> Iterator[str]:
             yield image(plot, "Average")
 
 
+def _place(fit: dict[str, float], frame: str, rank: str = "") -> str:
+    place, x = ", ".join(f"{1e3 * fit[axis + rank]:z.0f}" for axis in "xyz"), fit["x" + rank]
+    if frame == "head" and abs(x) > _MIDLINE:
+        place += " (right)" if x > 0 else " (left)"
+    return place
+
+
 def _dipole(fit: dict[str, float], frame: str) -> tuple[str, ...]:
     if "gof" not in fit:
         return ()
     doubt = flag_words(int(fit["flags"]))
-    if not np.isfinite(fit["gof"]):
+    if int(fit["flags"]) & Flag.NO_SOURCE or not np.isfinite(fit["gof"]):
         return "", "", "", "", doubt
-    place = ", ".join(f"{1e3 * fit[axis]:z.0f}" for axis in "xyz")
-    if frame == "head" and abs(fit["x"]) > _MIDLINE:
-        place += " (right)" if fit["x"] > 0 else " (left)"
+    if np.isfinite(fit.get("x1", np.nan)):
+        doubt += ", at " + " and ".join(_place(fit, frame, rank) for rank in "12")
+    place = _place(fit, frame)
     moment = np.linalg.norm([fit[f"q{axis}"] for axis in "xyz"])
     return (
         f"{1e3 * fit['latency']:.0f} ms",

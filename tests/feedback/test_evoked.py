@@ -1,11 +1,15 @@
+from math import dist
+
 import mne
 import numpy as np
 import pytest
 
-from rtmeg import Block, DipoleFit, Event, SensorArray
+from rtmeg import Block, DipoleFit, Event, Flag, SensorArray
 from rtmeg.feedback.evoked import Evoked
 from rtmeg.pipeline.job import job_for_recording
 from rtmeg.pipeline.offline import process
+from rtmeg.sensors.head import Head
+from rtmeg.sensors.info import array_from_info
 from tests.support import scenes
 from tests.support.processors import small_scene
 from tests.support.running import positions, rows, table, write
@@ -82,3 +86,23 @@ def test_a_noise_baseline_that_fails_is_reported():
     (notice,) = evoked(np.zeros_like(samples[:, :600]))
     assert (notice.values["kind"], notice.values["source"]) == ("fault", "evoked")
     assert "flat" in notice.values["value"]
+
+
+@pytest.mark.parametrize("sides", [(), (1,), (1, -1)])
+def test_rows_say_whether_there_is_no_source_or_one_or_two(sides):
+    info, rng = scenes.plain_helmet(24, 250.0), np.random.default_rng(1)
+    places = [scenes.ORIGIN + np.array([side * 0.05, 0.01, 0.03]) for side in sides]
+    course = np.exp(-0.5 * ((np.arange(2000) % 125 - 25) / 4) ** 2)
+    samples = scenes.sensor_noise(info, 2000, rng)
+    for place in places:
+        samples += np.outer(scenes.dipole_field(info, place, 40e-9), course)
+    array = array_from_info(info)
+    evoked = Evoked(
+        array, stop=0.3, fit=DipoleFit(array, Head(scenes.ORIGIN, 0.085)), noise="epochs"
+    )
+    triggers = tuple(Event(at, "trigger", "1") for at in range(125, 2000, 125))
+    last = evoked.process(Block(0, samples, triggers))[-1]
+    assert last.flags == (Flag.NO_SOURCE, 0, Flag.TWO_SOURCES)[len(sides)]
+    for place in places:
+        ranks = ("1", "2") if len(sides) == 2 else ("",)
+        assert min(dist(place, [last.values[a + r] for a in "xyz"]) for r in ranks) < 0.003

@@ -69,6 +69,9 @@ class EvokedPanel(Panel):
             fit = f"{millimetres(newest.header)} mm at {1e3 * newest['latency']:.0f} ms"
             text += f"  ·  {fit}, {newest['gof']:.0%}"
         doubt = flag_words(newest.header.get("flags", 0))
+        if isfinite(newest.header.get("x1", np.nan)):
+            both = (millimetres({axis: newest[axis + rank] for axis in "xyz"}) for rank in "12")
+            doubt += ", at " + " and ".join(f"({place})" for place in both) + " mm"
         self.doubt.setText(doubt and f"Do not trust this dipole: {doubt}")
         self.doubt.setVisible(bool(doubt))
         self.caption.setText(text)
