@@ -11,10 +11,12 @@ import numpy as np
 
 from rtmeg.localize.grid import GridScan
 from rtmeg.localize.refine import dominant_component
+from rtmeg.localize.spread import share_in
 from rtmeg.localize.trends import TERMS, polynomials, steadied, trend_gains
 from rtmeg.types import Matrix, Vector
 
 _FIRST, _LONGEST = 1.0, 4.0  # seconds learnt between updates: as many again each time
+_BATCH = 5  # windows
 _MEMORY = 30.0  # s
 _LOUDEST = 3.0  # times the median power: a burst counts no more than this
 # Whitening in full would bring a second steady source, which is learnt, down to the noise.
@@ -37,25 +39,30 @@ class Background:
         self._trends = np.zeros(TERMS)  # the noise in each term
         self._gains: Vector | None = None
         self._products, self._count = np.zeros((rank, rank)), 0.0
-        self._waiting: list[tuple[Matrix, Matrix]] = []
+        self._waiting: list[tuple[Matrix, Matrix | None]] = []
         self._rests: list[Matrix] = []
         self._new_trends: list[Vector] = []
         self._new = 0
         steadied(np.ones((1, n)), self._terms, np.ones(1))  # compiles it before the first sample
 
-    def add(self, window: Matrix, whitener: Matrix) -> None:
-        """Keep a window of channels, whose work waits for `digest`."""
-        self._waiting.append((window.copy(order="K"), whitener))
+    def add(self, window: Matrix, unshape: Matrix | None) -> None:
+        """Keep a whitened window to learn, with the inverse of the `shaping` that it has had."""
+        self._waiting.append((window, unshape))
         self._new += window.shape[1]
 
     @property
     def due(self) -> bool:
         return self._new >= min(max(_FIRST * self._sfreq, self._count), _LONGEST * self._sfreq)
 
-    def digest(self) -> None:
-        for window, whitener in self._waiting:
-            white = whitener @ window
-            trends = np.square(self._scan.unreached @ white @ self._terms.T).mean(axis=0)
+    def catch_up(self) -> None:
+        """Digest in batches: each time empties the cache that the next fit needs."""
+        if len(self._waiting) >= _BATCH:
+            self._digest()
+
+    def _digest(self) -> None:
+        for window, unshape in self._waiting:
+            white = window if unshape is None else unshape @ window
+            trends = np.square(self._scan.unreached @ (white @ self._terms.T)).mean(axis=0)
             if not np.isfinite(trends).all():
                 continue
             self._new_trends.append(trends)
@@ -65,18 +72,18 @@ class Background:
             pattern, course = np.empty(len(white)), np.empty(white.shape[1])
             if 0 < dominant_component(white, pattern, course)[0] < np.inf:
                 if not self._from_afar(pattern):
-                    white -= np.outer(white @ course, course)
+                    white = white - np.outer(white @ course, course)
                 self._rests.append(white)
         self._waiting.clear()
 
     def _from_afar(self, pattern: Vector) -> bool:
         """Whether the room's fields explain a pattern clearly better than any dipole."""
-        left = 1 - np.square(self._distant @ pattern).sum()
+        left = 1 - share_in(self._distant, pattern)
         return left < _CLEARLY * (1 - self._scan.start(pattern, np.empty((4, 3))))
 
     def update(self) -> None:
         """Take the windows since the last update into the covariance."""
-        self.digest()
+        self._digest()
         rests, self._rests, self._new = self._rests, [], 0
         trends, self._new_trends = self._new_trends, []
         if rests:

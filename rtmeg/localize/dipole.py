@@ -12,7 +12,7 @@ from rtmeg.localize.background import Background
 from rtmeg.localize.fitting import DipoleAnalysis
 from rtmeg.localize.grid import GridScan, sphere_grid
 from rtmeg.localize.pair import refine_pair
-from rtmeg.localize.spread import sandwich
+from rtmeg.localize.spread import sandwich, share_in
 from rtmeg.localize.trends import TERMS
 from rtmeg.localize.verdict import CHI2_95, TOLERATED, Dipole, Pair
 from rtmeg.localize.whitening import Covariance, independent_share
@@ -80,7 +80,7 @@ class DipoleFit(DipoleAnalysis):
         weights = self._weights * noise
         patterns, strengths, _ = np.linalg.svd(weights @ room, full_matrices=False)
         typical = np.median(np.linalg.norm(weights, axis=1))
-        self._distant = patterns.T[strengths > _LET_THROUGH * typical]
+        self._distant = np.ascontiguousarray(patterns.T[strengths > _LET_THROUGH * typical])
 
     def adapt(self) -> None:
         self._weights = np.ascontiguousarray(self.lead_weights[:, self._magnetic])
@@ -112,8 +112,8 @@ class DipoleFit(DipoleAnalysis):
         if background := self._background:
             self._renew = background.due  # from the sample after the window that made it so
             if self._window_to_learn(block.stop):
-                self.follow_operator()
-                background.add(self.newest, self.plain_whitener)
+                white = self.whitened(self.newest, block.stop - 1)
+                background.add(white, self._shaping[1] if self._shaping else None)
         return results
 
     def _window_to_learn(self, stop: int) -> bool:
@@ -141,7 +141,7 @@ class DipoleFit(DipoleAnalysis):
     def catch_up(self) -> None:
         self.follow_operator()
         if self._background:
-            self._background.digest()
+            self._background.catch_up()
         if self.position and self.active:
             self.whitened(self.newest, self.position - 1)
 
@@ -168,8 +168,7 @@ class DipoleFit(DipoleAnalysis):
         reach = sqrt(depth * depth + long * long + trans * trans + _SELDOM * sqrt(2 * squares))
         errors = depth, long, trans, qlong, qtrans
         position = x + ox, y + oy, z + oz
-        distant = self._distant @ pattern
-        outside = pull > TOLERATED / 2 or distant @ distant > gof
+        outside = share_in(self._distant, pattern) > gof or pull > TOLERATED / 2
         return Dipole(position, moment, gof, volume, errors, reach, noise, expected, outside)
 
     def locate_pair(self, pattern: Vector, enough: float) -> Pair:

@@ -111,7 +111,6 @@ class InverseAnalysis(WindowedAnalysis):
         self._shaping = shaping
         whitener = shaping[0] @ self._whitener if shaping else self._whitener
         self.whitener = np.ascontiguousarray(whitener[:, self.picks])
-        self.plain_whitener = self._whitener[:, self.picks] if shaping else self.whitener
         # From the space that `prepare` saw to the present one.
         self.correction: Matrix | None = None
         mean = self.checkpoint.get("mean")
@@ -221,7 +220,7 @@ class InverseAnalysis(WindowedAnalysis):
             # An adaptive step trades the interference for noise in the same pattern. A baseline
             # measures that; nominal noise must be taken through the new operator.
             self.correction = correction = rewhitener(self.lead_weights * self.array.nominal_noise)
-            self.whitener = self.plain_whitener = correction @ self._whitener[:, self.picks]
+            self.whitener = correction @ self._whitener[:, self.picks]
             if self._shaping:
                 correction = self._shaping[0] @ correction
                 self.correction = correction @ self._shaping[1]
@@ -235,6 +234,8 @@ class InverseAnalysis(WindowedAnalysis):
         self.follow_operator()
         n = window.shape[1]
         new = min(n, sample + 1 - self._cached_stop)
+        if not new and n == self._cached.shape[1]:
+            return self._cached
         fresh = product(self.whitener, window[:, n - new :])
         if self._offset is not None:
             fresh -= self._offset

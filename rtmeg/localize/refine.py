@@ -39,6 +39,26 @@ def _add(out: Vector, scale: float, values: Vector) -> None:
 
 
 @kernel
+def _there_and_back(window: Matrix, course: Vector, pattern: Vector, out: Vector) -> None:
+    """`pattern = window @ course` and `out = pattern @ window`, in one pass over four rows at a time."""
+    rank, n = window.shape
+    for t in range(n):
+        out[t] = 0.0
+    for i in range(0, rank - 3, 4):
+        a = b = c = d = 0.0
+        w, x, y, z = window[i], window[i + 1], window[i + 2], window[i + 3]
+        for t in range(n):
+            v = course[t]
+            a, b, c, d = a + w[t] * v, b + x[t] * v, c + y[t] * v, d + z[t] * v
+        pattern[i], pattern[i + 1], pattern[i + 2], pattern[i + 3] = a, b, c, d
+        for t in range(n):
+            out[t] += a * w[t] + b * x[t] + c * y[t] + d * z[t]
+    for i in range(rank - rank % 4, rank):
+        pattern[i] = dot(window[i], course)
+        _add(out, pattern[i], window[i])
+
+
+@kernel
 def dominant_pattern(window: Matrix, pattern: Vector) -> tuple[float, float]:
     """Put the first singular vector into `pattern`; return its RMS amplitude and share of the power.
 
@@ -60,19 +80,17 @@ def dominant_component(window: Matrix, pattern: Vector, course: Vector) -> tuple
     for t in range(n):
         total += course[t]
         strongest = t if course[t] > course[strongest] else strongest
-    for row in range(rank):
-        pattern[row] = window[row, strongest]
-    power = 0.0
-    for remaining in range(100, -1, -1):
-        _set(pattern, 1 / sqrt(dot(pattern, pattern)), pattern)
-        _set(course, pattern[0], window[0])
-        for row in range(1, rank):
-            _add(course, pattern[row], window[row])
+    earlier, power = np.zeros(n), 0.0
+    earlier[strongest] = 1.0
+    for _ in range(101):
+        _there_and_back(window, earlier, pattern, course)
+        scale = 1 / sqrt(dot(pattern, pattern))
+        _set(pattern, scale, pattern)
+        _set(course, scale, course)
         previous, power = power, dot(course, course)
-        if n == 1 or not remaining or not power - previous > 1e-8 * power:
+        if n == 1 or not power - previous > 1e-8 * power:
             break
-        for row in range(rank):
-            pattern[row] = dot(window[row], course)
+        _set(earlier, 1.0, course)
     peak = 0.0
     for t in range(n):
         peak = course[t] if abs(course[t]) > abs(peak) else peak

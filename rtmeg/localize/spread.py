@@ -30,6 +30,15 @@ def invert(matrix: Matrix) -> Matrix:
 
 
 @kernel
+def share_in(rows: Matrix, pattern: Vector) -> float:
+    """The power of `pattern` along orthonormal `rows`."""
+    total = 0.0
+    for i in range(len(rows)):
+        total += dot(rows[i], pattern) ** 2
+    return total
+
+
+@kernel
 def _own_axes(state: Matrix) -> Matrix:
     """From a fit's parameters to the moment along and across itself, then depth, long and trans."""
     p, q, turn = state[0], state[1], np.zeros((5, 5))
