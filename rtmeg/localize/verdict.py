@@ -1,4 +1,4 @@
-"""When a dipole is not to be trusted. docs/dipoles.md gives the reason for each limit."""
+"""When a dipole is not to be trusted. docs/dipoles.md states the rules."""
 
 from collections.abc import Sequence
 from math import dist
@@ -9,19 +9,18 @@ from rtmeg.types import Matrix
 
 CHI2_95 = 7.815  # three degrees of freedom
 TOLERATED = 0.010  # m
-_CLEAR = 100.0  # noise variances that a source must explain; the best dipole in noise gets about 15
+_CLEAR = 100.0  # noise variances that a source must explain
 _EXCESS = 2.0  # times the misfit that noise gives
 _LOUD = 30.0  # times that misfit: a field is there, though no dipole stands out in it
 _EXACT = 0.005  # a share of the field that errors of calibration leave unexplained
 _MODELLED = 0.15  # and the share that a real head's shape and a source's extent may leave
-_HOPELESS = 0.7  # the better of two sources explains more than the rest of this
+_HOPELESS = 0.7  # a misfit; the stronger of two sources leaves less
 _FEWEST_FOR_TWO = 20  # dimensions, twice the parameters of a pair
 _PAIR_LEAVES = 0.5  # of one dipole's misfit
 _COMPARABLE = 0.25  # of the stronger dipole's power
 
 NO_SOURCE, TWO_SOURCES = Flag.NO_SOURCE.value, Flag.TWO_SOURCES.value
 MISFIT, UNCERTAIN = Flag.MISFIT.value, Flag.UNCERTAIN.value
-DOUBTS = NO_SOURCE | TWO_SOURCES | MISFIT | UNCERTAIN
 
 
 class Dipole(NamedTuple):
