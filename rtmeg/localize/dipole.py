@@ -28,7 +28,7 @@ from rtmeg.types import Matrix, Vector
 _GRID_STEPS = 7.2  # per radius: about 1,500 points
 _LET_THROUGH = 1e-3
 _SPLIT = 0.015  # m
-_SELDOM = 2.0  # standard deviations of the squared error above its mean: about 95 %
+_SELDOM = 3.8  # standard deviations of the squared error above its mean: about 99 %
 
 
 class DipoleFit(DipoleAnalysis):
@@ -150,6 +150,7 @@ class DipoleFit(DipoleAnalysis):
         return (
             f"dipole: {1e3 * self.window / sfreq:.3g} ms windows, {sfreq / self.hop:.3g} a second, "
             f"rank {self.rank}, {self.describe_noise()}"
+            + (", then the stream's own" if self._background else "")
         )
 
     def locate(self, pattern: Vector, power: float, probes: Matrix) -> Dipole:
