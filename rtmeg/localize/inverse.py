@@ -56,6 +56,7 @@ class InverseAnalysis(WindowedAnalysis):
 
     name = "inverse"
     robust = False  # whether the baseline may hold impulses
+    learn_noise = False  # whether a subclass shapes the whitener by what it learns
     shrink = True  # whether a baseline with too few independent samples is made up for
 
     def __init__(
@@ -219,7 +220,13 @@ class InverseAnalysis(WindowedAnalysis):
         if not self.noise_known:
             # An adaptive step trades the interference for noise in the same pattern. A baseline
             # measures that; nominal noise must be taken through the new operator.
-            self.correction = correction = rewhitener(self.lead_weights * self.array.nominal_noise)
+            correction = rewhitener(self.lead_weights * self.array.nominal_noise)
+            if self.learn_noise:
+                # What is learnt outlasts the correction, which therefore must not turn the space:
+                # a triangular one does, by an amount that depends on an arbitrary basis.
+                power, directions = np.linalg.eigh(correction.T @ correction)
+                correction = directions * np.sqrt(power) @ directions.T
+            self.correction = correction
             self.whitener = correction @ self._whitener[:, self.picks]
             if self._shaping:
                 correction = self._shaping[0] @ correction
