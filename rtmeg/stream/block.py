@@ -45,6 +45,7 @@ class Event(NamedTuple):
 
 # The source of live changes. They travel with the samples, so a replay repeats them.
 OPERATOR = "operator"
+CLEANING = "clean"  # begins the source of the events of cleaning
 # Fields that messages and tables add to a result's values, or that have a meaning there.
 RESERVED = frozenset(("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape", "rows"))
 

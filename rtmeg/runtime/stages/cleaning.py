@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 
-from rtmeg.clean.chain import CLEANING
 from rtmeg.clean.shielding import ShieldingMeter
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
@@ -13,7 +12,7 @@ from rtmeg.runtime.ring import Ring, ring_capacity
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.stream_server import StreamServer
 from rtmeg.sensors.array import SensorArray
-from rtmeg.stream.block import Flag, Result
+from rtmeg.stream.block import CLEANING, Flag, Result
 
 
 def run(link: Link) -> None:

@@ -1,0 +1,111 @@
+"""Which channels are left out: the operator decides first, then the monitor."""
+
+from collections.abc import Sequence
+
+from rtmeg.clean.monitor import FEWEST_CHANNELS, Monitor
+from rtmeg.clean.schedule import Schedule
+from rtmeg.clean.step import NEVER
+from rtmeg.errors import InputError, listing
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.stream.block import CLEANING, OPERATOR, Block, Event
+from rtmeg.types import Matrix
+
+
+class Exclusions:
+    """Sets the schedule's bad channels, and says so in its notices."""
+
+    def __init__(self, array: SensorArray, schedule: Schedule, monitor: bool) -> None:
+        self._schedule = schedule
+        self._indispensable: set[str] = set()
+        enough = len(array.picks(*FIELD_KINDS, bads=array.bads)) >= FEWEST_CHANNELS
+        self._monitor = Monitor(array) if monitor and enough and schedule.mixes_channels else None
+        if self._monitor:
+            self._monitor.follow(array.bads)
+
+    @property
+    def bads(self) -> set[str]:
+        return set(self._schedule.operator.bads)
+
+    @property
+    def due(self) -> int:
+        """The sample before which `review` must be called."""
+        return self._monitor.hops.due if self._monitor else NEVER
+
+    def set_bads(self, bads: set[str]) -> None:
+        self._schedule.set_bads(bads)
+        if self._monitor:
+            self._monitor.follow(bads)
+
+    def restart(self) -> None:
+        if self._monitor:
+            self._monitor.restart()
+
+    def obey(self, block: Block) -> None:
+        """Carry out the operator's changes at the block's first sample."""
+        for event in block.events:
+            due = event.source == OPERATOR and event.sample == block.start
+            if due and event.kind in ("bad", "good"):
+                named = {event.value}
+                wanted = self.bads | named if event.kind == "bad" else self.bads - named
+                self._change(wanted, block.start)
+                if self._monitor:
+                    self._monitor.suspects.pop(event.value, None)
+
+    def screen(self, block: Block) -> int:
+        """The index before which no channel jumps. One that jumps at the very start is excluded."""
+        column, jumper = self._monitor.screen(block.data) if self._monitor else (0, None)
+        if not jumper:
+            return block.stop
+        if column or self._exclude({jumper: "jump"}, block.start):
+            return block.start + column
+        return block.start + 1
+
+    def watch(self, data: Matrix) -> None:
+        if self._monitor:
+            self._monitor.learn(data)
+
+    def review(self, sample: int) -> None:
+        """Exclude the channels that failed in the last hop, and take back those that recovered."""
+        if not self._monitor:
+            return
+        failed, recovered = self._monitor.review(sample)
+        self._exclude(failed, sample)
+        if recovered and self._change(self.bads - set(recovered), sample):
+            for name in recovered:
+                del self._monitor.suspects[name]
+                self._note(sample, "good", name, f"{CLEANING}: recovered")
+
+    def can_do_without(self, names: Sequence[str], sample: int) -> bool:
+        """Exclude channels whose samples are not finite. False if some of them stay in use."""
+        # When much of the array is affected, it is the stream that failed and not its sensors.
+        if self._monitor and len(names) <= len(self._monitor.names) // 4:
+            self._exclude({n: "non-finite" for n in names if n in self._monitor.names}, sample)
+        return self.bads.issuperset(names)
+
+    def _exclude(self, findings: dict[str, str], sample: int) -> bool:
+        """Mark channels bad for the monitor's reasons. False if nothing changed."""
+        known = self.bads | self._indispensable
+        findings = {name: why for name, why in findings.items() if name not in known}
+        if not (findings and self._monitor):
+            return False
+        if not self._change(self.bads | set(findings), sample):
+            self._indispensable.update(findings)
+            return False
+        self._monitor.suspects |= findings
+        for name, why in findings.items():
+            self._note(sample, "bad", name, f"{CLEANING}: {why}")
+        return True
+
+    def _change(self, bads: set[str], sample: int) -> bool:
+        """Switch to these bad channels, or report why a step cannot do without them."""
+        try:
+            if bads != self.bads:
+                self.set_bads(bads)
+        except InputError as error:
+            message = f"{listing(sorted(bads - self.bads))} must stay in use. {error}"
+            self._note(sample, "fault", message, CLEANING)
+            return False
+        return True
+
+    def _note(self, sample: int, kind: str, value: str, source: str) -> None:
+        self._schedule.notices.append(Event(sample, kind, value, source=source))

@@ -1,0 +1,85 @@
+"""Runs bound steps in order, updates each when it is due, and declares their joint operator."""
+
+from collections.abc import Sequence
+
+from rtmeg.clean.filters import running_order
+from rtmeg.clean.step import NEVER, Step
+from rtmeg.errors import InputError
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.block import CLEANING, Event, Flag
+from rtmeg.types import Matrix
+
+
+class Schedule:
+    """`advance` must be called before the sample `due`. `notices` wait for the next block."""
+
+    def __init__(self, array: SensorArray, steps: Sequence[Step]) -> None:
+        self._steps, self._names, self.output = running_order(steps), array.names, array
+        self._recorded = upstream = Operator.as_recorded(array)
+        for step in steps:
+            if step not in self._steps:  # a filter that runs in two parts
+                step.bind(array, upstream)
+        for step in self._steps:
+            self.output = step.bind(self.output, upstream)
+            upstream = upstream.then(step.fixed)
+        self.operator = self._declared(array.bads)
+        self.memory = sum(step.memory for step in self._steps)
+        self.mixes_channels = any(s.fixed or s.unsettled or s.adaptive for s in self._steps)
+        self.due = self.flags = 0
+        self.notices: list[Event] = []
+        self._learners = len(self._steps)
+
+    def transform(self, data: Matrix, learning: bool) -> Matrix:
+        for number, step in enumerate(self._steps):
+            if learning and number < self._learners:
+                step.learn(data)
+            data = step.transform(data)
+        return data
+
+    def advance(self, sample: int) -> None:
+        dues = [NEVER]
+        for number, step in enumerate(self._steps):
+            was_unsettled = step.unsettled
+            dues.append(step.advance(sample))
+            self.notices += [e._replace(sample=sample, source=CLEANING) for e in step.notices]
+            step.notices.clear()
+            if was_unsettled and not step.unsettled:
+                self.restart(number + 1)
+        self.due = min(dues)
+        self.flags = Flag.WARMUP.value if any(step.warming for step in self._steps) else 0
+        unsettled = (number + 1 for number, step in enumerate(self._steps) if step.unsettled)
+        self._learners = next(unsettled, len(self._steps))
+        operator = self._declared(self.operator.bads)
+        if operator != self.operator:
+            self.operator = operator
+
+    def restart(self, first: int = 0) -> None:
+        """The next sample does not follow from the last one, for the steps from `first` on."""
+        for step in self._steps[first:]:
+            step.restart()
+        self.due = 0
+
+    def set_bads(self, bads: set[str]) -> None:
+        """Rebuild every step for these bad channels. If one cannot do without them, nothing changes."""
+        before = self.operator.bads
+        try:
+            self._rebuild(tuple(name for name in self._names if name in bads))
+        except InputError:
+            self._rebuild(before)
+            raise
+        # Filters would ring at the offsets that change behind the first step that mixes channels,
+        # and are still ringing at the fault of a channel that returns.
+        mixing = (number + 1 for number, step in enumerate(self._steps) if step.factor)
+        self.restart(next(mixing, len(self._steps)) if bads.issuperset(before) else 0)
+
+    def _rebuild(self, bads: tuple[str, ...]) -> None:
+        upstream = Operator(self._recorded.factors, bads)
+        for step in self._steps:
+            step.rebuild(upstream)
+            upstream = upstream.then(step.fixed)
+        self.operator, self.due = self._declared(bads), 0
+
+    def _declared(self, bads: tuple[str, ...]) -> Operator:
+        declared = (factor for step in self._steps if (factor := step.declared))
+        return Operator((*self._recorded.factors, *declared), bads)
