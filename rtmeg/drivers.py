@@ -7,6 +7,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, ClassVar
 
+from rtmeg import clock
 from rtmeg.config.base import Section, validate
 from rtmeg.errors import InputError, suggestion
 from rtmeg.sensors.array import SensorArray
@@ -77,7 +78,7 @@ class PacedDriver(Driver):
 
     def read(self, timeout: float) -> Chunk | None:
         n_samples = max(1, round(self.block_seconds * self.sfreq * min(max(self.speed, 1.0), 20.0)))
-        now = time.monotonic()
+        now = clock.monotonic()
         if self._deadline is None:
             self._deadline = now
         wait = self._deadline + n_samples / (self.sfreq * self.speed) - now

@@ -12,34 +12,30 @@ from pathlib import Path
 
 from rtmeg.errors import InputError
 from rtmeg.runtime.link import Contact, Dismissed, Link
+from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDERS
 from rtmeg.transport.sockets import Keys
 
-_MODULES = {
-    "acquisition": "acquisition",
-    "clean": "cleaning",
-    "recorder": "recording",
-    "clean_recorder": "recording",
-}
+_MODULES = {ACQUISITION: "acquisition", CLEAN: "cleaning"} | dict.fromkeys(RECORDERS, "recording")
 
 
 def main() -> int:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    line = b""
+    parent, line = _take_standard_input(), b""
     while not line.endswith(b"\n"):
-        if not (more := os.read(0, 4096)):
+        if not (more := os.read(parent, 4096)):
             return 1
         line += more
     fields = json.loads(line)
     link = Link(Contact(**fields | {"keys": fields["keys"] and Keys(**fields["keys"])}))
     # Sent to the whole group, these reach the supervisor too, which then drains the run.
-    for name in ("SIGTERM", "SIGHUP"):
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), lambda *_: link.leave_soon())
-    threading.Thread(target=_watch_parent, args=(link,), daemon=True).start()
+    threading.Thread(target=_watch_parent, args=(link, parent), daemon=True).start()
     sys.setswitchinterval(0.0005)
     gc.disable()  # until the stage is ready: loading makes many objects and frees few
     try:
-        if link.name == "display":
+        if link.name == DISPLAY:
             _display(link)
         else:
             import_module(f"rtmeg.runtime.stages.{_MODULES.get(link.name, 'analysis')}").run(link)
@@ -55,8 +51,19 @@ def main() -> int:
     return 0
 
 
-def _watch_parent(link: Link) -> None:
-    while os.read(0, 4096):
+def _take_standard_input() -> int:
+    """Move the pipe from the supervisor elsewhere.
+
+    On Windows, loading SciPy's libraries hangs while any thread waits on standard input.
+    """
+    pipe, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    return pipe
+
+
+def _watch_parent(link: Link, parent: int) -> None:
+    while os.read(parent, 4096):
         pass
     link.leave_soon(orphaned=True)
 
@@ -68,7 +75,7 @@ def _display(link: Link) -> None:
 
     def tick() -> bool:
         nonlocal dismissed
-        if link.report["state"] == "starting":
+        if link.report.state == "starting":
             link.ready()
         try:
             link.tick()
@@ -79,7 +86,8 @@ def _display(link: Link) -> None:
     key_path = link.contact.key_path
     run_display(link.contact.address, Path(key_path) if key_path else None, tick)
     if not dismissed:
-        link.update(state="closed")
+        link.report.state = "closed"
+        link.beat_now()
         link.wait(lambda: False)
 
 

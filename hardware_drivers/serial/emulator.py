@@ -19,6 +19,10 @@ _MOST_PORTS, _MOST_FIELDS = 8, 24
 class Terminal:
     """The device's end of a line. As on a real one, what nobody reads is lost."""
 
+    path: str
+    _near: int
+    _far: int
+
     def __init__(self) -> None:
         if sys.platform == "win32":
             raise InputError(

@@ -16,6 +16,7 @@ from serial.tools.list_ports import comports
 from hardware_drivers.checks import check_fields
 from hardware_drivers.serial.decoding import Decoder, Sample
 from hardware_drivers.serial.merge import Merger
+from rtmeg import clock
 from rtmeg.drivers import Chunk, Driver, DriverSettings
 from rtmeg.errors import DeviceError, listing
 from rtmeg.sensors.array import SensorArray
@@ -116,9 +117,9 @@ class SerialDriver(Driver):
         self, done: Callable[[Port], object], seconds: float, failure: Callable[[Port], str] | None
     ) -> bool:
         """Poll until every port is `done`. Else raise the `failure`, or return False if none."""
-        deadline = time.monotonic() + seconds
+        deadline = clock.monotonic() + seconds
         while waiting := [port for port in self.ports if not done(port)]:
-            if time.monotonic() > deadline:
+            if clock.monotonic() > deadline:
                 if failure:
                     raise DeviceError(failure(waiting[0]))
                 return False
@@ -128,14 +129,14 @@ class SerialDriver(Driver):
         return True
 
     def read(self, timeout: float) -> Chunk | None:
-        deadline = time.monotonic() + timeout
+        deadline = clock.monotonic() + timeout
         while not self._pending:
             time.sleep(_POLL_SECONDS)
             if len(self.ports) == 1:
                 self._read_one(self.ports[0])
             else:
                 self._read_several()
-            if time.monotonic() > deadline:
+            if clock.monotonic() > deadline:
                 break
         return self._pending.popleft() if self._pending else None
 
@@ -153,7 +154,7 @@ class SerialDriver(Driver):
 
     def _read_several(self) -> None:
         """One unplugged port does not stop the others, and is tried again until it is back."""
-        now = time.monotonic()
+        now = clock.monotonic()
         for number, port in enumerate(self.ports):
             try:
                 port.poll()

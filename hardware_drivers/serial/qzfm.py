@@ -1,7 +1,6 @@
 """QuSpin's zero-field OPM."""
 
 import re
-import time
 from collections import defaultdict, deque
 from collections.abc import Callable
 from typing import Literal
@@ -10,6 +9,7 @@ from pydantic import Field
 
 from hardware_drivers.serial.decoding import LineDecoder, Sample
 from hardware_drivers.serial.ports import Port, PortSettings, SerialDriver
+from rtmeg import clock
 from rtmeg.config.base import Positive
 from rtmeg.sensors.array import SensorArray
 
@@ -47,7 +47,7 @@ class QzfmDecoder(LineDecoder):
         elif not re.fullmatch(rb"~\d\d[-+.\d]+", line):
             raise ValueError("not a line of a QZFM")
         elif line[1:3] in _NULLING:
-            reading = time.monotonic(), (float(line[3:]) - 32768) * 1e-12
+            reading = clock.monotonic(), (float(line[3:]) - 32768) * 1e-12
             self.nulling[_NULLING[line[1:3]]].append(reading)
         return None
 
@@ -57,7 +57,7 @@ class QzfmDecoder(LineDecoder):
 
     def steady(self, seconds: float, spread: float) -> bool:
         """Whether each nulling field has kept within `spread` for this long."""
-        since = time.monotonic() - seconds
+        since = clock.monotonic() - seconds
         for readings in (self.nulling[name] for name in _NULLING.values()):
             earlier = [field for at, field in readings if at < since][-1:]
             fields = earlier + [field for at, field in readings if at >= since]
@@ -83,11 +83,11 @@ class QzfmDriver(SerialDriver):
         return SensorArray.create(self.labels("QZFM"), settings.sfreq, notes=self._notes)
 
     def _start_up(self) -> tuple[str, ...]:
-        settings, deadline = self.settings, time.monotonic() + self.settings.startup_timeout
+        settings, deadline = self.settings, clock.monotonic() + self.settings.startup_timeout
 
         def step(command: bytes, done: Callable[[QzfmDecoder], object], problem: str) -> None:
             self.send(command)
-            left = deadline - time.monotonic()
+            left = deadline - clock.monotonic()
             self.wait_for(lambda port: done(port.decoder), left, lambda p: f"{p.path} {problem}")
 
         self.send(b"8>")  # status does not update while samples stream
@@ -100,8 +100,8 @@ class QzfmDriver(SerialDriver):
             lambda d: d.steady(settings.settle, settings.steady),
             "found no steady zero. The field may be too large or restless; see [source] steady.",
         )
-        settled = time.monotonic() + settings.settle
-        step(b"E", lambda d: d.locked and time.monotonic() > settled, "lost its lock in zeroing.")
+        settled = clock.monotonic() + settings.settle
+        step(b"E", lambda d: d.locked and clock.monotonic() > settled, "lost its lock in zeroing.")
         for port in self.ports:
             port.decoder.message = ""
         step(b"9", lambda d: d.message, "did not answer the calibration.")

@@ -12,7 +12,7 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.pipeline.job import Job, job_for_recording
 from rtmeg.pipeline.offline import process
-from rtmeg.storage import run_folder
+from rtmeg.storage import disk, run_folder
 from rtmeg.storage.config_file import load_config, named_files
 
 MARK = ".rtmeg-batch"  # in a folder that a rerun may add to
@@ -81,7 +81,7 @@ def run_task(task: Task, work: Callable[[Job, Path], object] = process) -> Outco
             return Outcome("kept")
         work(job, draft)
         run_folder.write_summary(draft, run_folder.read_summary(draft) | {"fingerprint": key})
-        draft.rename(task.folder)
+        disk.replace(draft, task.folder)
         return Outcome("done")
     except Exception as error:
         return failure(error)

@@ -54,5 +54,5 @@ class FiniteSamples:
                 block.cut(block.start + first, block.start + last),
                 self._array.named(np.flatnonzero(missing[:, first])),
             )
-            for first, last in pairwise([0, *changes.tolist(), missing.shape[1]])
+            for first, last in pairwise([0, *changes.tolist(), block.data.shape[1]])
         ]

@@ -5,16 +5,26 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from rtmeg.cli.terminal import Terminal
 from rtmeg.config.analyses import NoiseSettings
 from rtmeg.errors import InputError
 from rtmeg.pipeline.job import Job
+from rtmeg.runtime.journal import Totals
+from rtmeg.runtime.protocol import DISPLAY
 from rtmeg.runtime.run import run_live
-from rtmeg.types import Json
+from rtmeg.runtime.supervisor import News
+from rtmeg.transport.messages import Info, Status
 
 _MEASURED = 6.0  # seconds at the end of the run
 _SETTLING = 6.0  # before them, for sliding windows to fill
+
+
+class Reading(NamedTuple):
+    status: Status
+    at: float
+    cpu: float  # the supervisor's
 
 
 def bench(job: Job, window: bool) -> None:
@@ -23,16 +33,16 @@ def bench(job: Job, window: bool) -> None:
     job = job.model_copy(
         update={"duration": job.duration or max([_SETTLING, *baselines]) + _MEASURED}
     )
-    statuses: list[Json] = []
-    facts: Json = {}
+    readings: list[Reading] = []
+    described: list[Info] = []
 
-    def hear(topic: str, header: Json) -> None:
-        if topic == "status" and header["state"] == "running":
-            statuses.append(header | {"at": time.monotonic(), "cpu": time.process_time()})
-        elif topic == "info":
-            facts.update(header["array"])
-        if topic != "totals":
-            terminal.hear(topic, header)
+    def hear(news: News) -> None:
+        if isinstance(news, Status) and news.state == "running":
+            readings.append(Reading(news, time.monotonic(), time.process_time()))
+        elif isinstance(news, Info):
+            described.append(news)
+        if not isinstance(news, Totals):
+            terminal.hear(news)
 
     # On the disk that a run would record to.
     with (
@@ -40,33 +50,33 @@ def bench(job: Job, window: bool) -> None:
         Terminal(False) as terminal,
     ):
         run_live(job, Path(folder), window, hear)
-    recent = [status for status in statuses if status["at"] > statuses[-1]["at"] - _MEASURED]
+    recent = [reading for reading in readings if reading.at > readings[-1].at - _MEASURED]
     if len(recent) < 4:
         raise InputError("The run was too short to measure. Give a longer --duration.")
-    for line in verdict(recent[0], recent[-1], facts["sfreq"], _cores()):
+    for line in verdict(recent[0], recent[-1], described[-1].array["sfreq"], _cores()):
         print(line)
 
 
-def verdict(first: Json, last: Json, sfreq: float, cores: int) -> Iterator[str]:
-    """A table and a conclusion from two status messages, each with its time and the supervisor's CPU."""
-    seconds, problems = last["at"] - first["at"], []
-    loads = {"supervisor": (last["cpu"] - first["cpu"]) / seconds}
+def verdict(start: Reading, end: Reading, sfreq: float, cores: int) -> Iterator[str]:
+    """A table and a conclusion from the start and the end of a stretch of a run."""
+    first, last, seconds, problems = start.status, end.status, end.at - start.at, []
+    loads = {"supervisor": (end.cpu - start.cpu) / seconds}
     yield f"\n{'stage':16}{'of a core':>10}{'latency':>11}{'skipped':>9}"
-    for name, stage in last["stages"].items():
-        before = first["stages"][name]
-        loads[name] = max(0.0, stage["cpu"] - before["cpu"]) / seconds
-        latency = "" if stage["latency"] is None else f"{1e3 * stage['latency']:.1f} ms"
-        yield f"{name:16}{loads[name]:10.0%}{latency:>11}{stage['skipped']:9}"
-        if stage["skipped"] > before["skipped"]:
+    for name, stage in last.stages.items():
+        before = first.stages[name]
+        loads[name] = max(0.0, stage.cpu - before.cpu) / seconds
+        latency = "" if stage.latency is None else f"{1e3 * stage.latency:.1f} ms"
+        yield f"{name:16}{loads[name]:10.0%}{latency:>11}{stage.skipped:9}"
+        if stage.skipped > before.skipped:
             problems.append(f"{name} skips windows; lengthen its hop")
-        elif stage["restarts"] or stage["state"] == "failed":
+        elif stage.restarts or stage.state == "failed":
             problems.append(f"{name} failed")
-        elif name != "display" and last["sample"] - stage["sample"] > sfreq:
-            problems.append(f"{name} is {(last['sample'] - stage['sample']) / sfreq:.1f} s behind")
-    if (rate := (last["sample"] - first["sample"]) / seconds) < 0.9 * sfreq:
+        elif name != DISPLAY and last.sample - stage.sample > sfreq:
+            problems.append(f"{name} is {(last.sample - stage.sample) / sfreq:.1f} s behind")
+    if (rate := (last.sample - first.sample) / seconds) < 0.9 * sfreq:
         problems.append(f"samples come at {rate:.0f} Hz instead of {sfreq:g}")
-    if last["lost"]:
-        problems.append(f"{last['lost']} samples were lost")
+    if last.lost:
+        problems.append(f"{last.lost} samples were lost")
     if problems:
         raise InputError(f"This machine does not keep up: {'; '.join(problems)}.")
     busiest, total = max(loads, key=loads.__getitem__), sum(loads.values())

@@ -6,7 +6,11 @@ import time
 from contextlib import suppress
 from typing import Self
 
-from rtmeg.stream.block import flag_words
+from rtmeg.runtime.journal import Totals
+from rtmeg.runtime.protocol import CLEAN
+from rtmeg.runtime.supervisor import News
+from rtmeg.stream.block import Event, flag_words
+from rtmeg.transport.messages import Info, Status
 from rtmeg.types import Json
 
 _LOG_SECONDS = 2.0
@@ -31,66 +35,71 @@ class Terminal:
         self._logged, self._logged_line = time.monotonic(), ""
         self._said: dict[tuple[str, str], float] = {}
 
-    def hear(self, topic: str, header: Json) -> None:
+    def hear(self, news: News) -> None:
         # A closed terminal must not end a measurement.
         with suppress(OSError):
-            if topic == "address":
-                self._say(f"Results at {header['address']}")
-            elif topic == "notice":
-                self._say(header["text"])
-            elif topic in ("info", "status", "event", "totals"):
-                getattr(self, f"_show_{topic}")(header)
+            if isinstance(news, str):
+                self._say(news)
+            elif isinstance(news, Info):
+                self._show_info(news)
+            elif isinstance(news, Status):
+                self._show_status(news)
+            elif isinstance(news, Totals):
+                self._show_totals(news)
+            elif news.topic == "event":
+                self._show_event(Event(news.sample, **news.values))
             else:
-                self._latest[topic] = header
+                self._latest[news.topic] = news.values | {"flags": news.flags}
 
-    def _show_info(self, info: Json) -> None:
-        array = info["array"]
+    def _show_info(self, info: Info) -> None:
+        array = info.array
         self._sfreq = array["sfreq"]
-        self._say(f"{info['source']}: {len(array['names'])} channels at {self._sfreq:g} Hz")
+        self._say(f"{info.source}: {len(array['names'])} channels at {self._sfreq:g} Hz")
         for note in array["notes"]:
             self._say(f"  note: {note}")
         if self._chosen:
             self._say("No config was given, so this chain was chosen:")
-        for line in info["chain"] + info["analyses"]:
+        for line in info.chain + info.analyses:
             self._say(f"  {line}")
 
-    def _show_event(self, event: Json) -> None:
-        kind, now = event["kind"], time.monotonic()
+    def _show_event(self, event: Event) -> None:
+        kind, now = event.kind, time.monotonic()
         if kind in ("gap", "skip", "dropout", "drift"):  # these come in floods
-            if now < self._said.get((kind, event["source"]), 0):
+            if now < self._said.get((kind, event.source), 0):
                 return
-            self._said[kind, event["source"]] = now + 5
-        length = f" ({event['length']} samples)" if event["length"] else ""
+            self._said[kind, event.source] = now + 5
+        length = f" ({event.length} samples)" if event.length else ""
         if kind in _LOUD + _QUIET:
             label = "ALARM" if kind == "fault" else kind
-            self._say(f"{label} at {event['time']:.2f} s: {event['value']}{length}", kind in _LOUD)
+            seconds = event.sample / self._sfreq if self._sfreq else 0.0
+            self._say(f"{label} at {seconds:.2f} s: {event.value}{length}", kind in _LOUD)
 
-    def _show_status(self, status: Json) -> None:
+    def _show_status(self, status: Status) -> None:
         line = self._status_line(status)
         if self._live:
             line = printable(line)[: shutil.get_terminal_size().columns - 1]
             print(f"\r{line:<{self._width}}", end="", flush=True)
             self._width = len(line)
-        elif status["state"] == "stopping" and self._sfreq:
+        elif status.state == "stopping" and self._sfreq:
             self._last_line = line
         elif time.monotonic() > self._logged + _LOG_SECONDS and line != self._logged_line:
             self._logged, self._logged_line = time.monotonic(), line
             self._say(line)
 
-    def _status_line(self, status: Json) -> str:
-        stages = status["stages"]
-        if status["state"] == "starting" or not self._sfreq:
-            waiting = [name for name, stage in stages.items() if stage["state"] != "ready"]
+    def _status_line(self, status: Status) -> str:
+        stages = status.stages
+        if status.state == "starting" or not self._sfreq:
+            waiting = [name for name, stage in stages.items() if stage.state != "ready"]
             return f"starting {', '.join(waiting)} (a first run compiles its kernels)"
-        parts = [f"ALARM: {alarm}" for alarm in status["alarms"][:1]]
-        parts += [f"{status['sample'] / self._sfreq:.1f} s", f"{status['rate']:.0f} Hz"]
-        latency = (stages.get("dipole") or stages["clean"])["latency"]
+        parts = [f"ALARM: {alarm}" for alarm in status.alarms[:1]]
+        parts += [f"{status.sample / self._sfreq:.1f} s", f"{status.rate:.0f} Hz"]
+        latency = status.latency("dipole", CLEAN)
         if latency is not None:
             parts.append(f"latency {1e3 * latency:.1f} ms")
-        parts.append(f"gaps {status['gaps']}")
-        if status["shielding"] is not None:
-            parts.append(f"shielding {status['shielding']:.0f} dB")
-        if skipped := sum(stage["skipped"] for stage in stages.values()):
+        parts.append(f"gaps {status.gaps}")
+        if status.shielding is not None:
+            parts.append(f"shielding {status.shielding:.0f} dB")
+        if skipped := sum(stage.skipped for stage in stages.values()):
             parts.append(f"skipped {skipped}")
         dipole, synchrony = (self._latest.get(topic, {}) for topic in ("dipole", "synchrony"))
         if dipole.get("flags"):
@@ -108,14 +117,14 @@ class Terminal:
             )
         return " | ".join(parts)
 
-    def _show_totals(self, totals: Json) -> None:
+    def _show_totals(self, totals: Totals) -> None:
         if self._last_line:
             self._say(self._last_line)
-        skipped = sum(stage["skipped"] for stage in totals["stages"].values())
+        skipped = sum(stage.skipped for stage in totals.stages.values())
         self._say(
-            f"Streamed {totals['samples'] / self._sfreq:.2f} s: {totals['gaps']} gaps "
-            f"({totals['lost']} samples), {skipped} windows skipped."
-            + (f" Saved in {totals['folder']}" if totals["folder"] else "")
+            f"Streamed {totals.samples / self._sfreq:.2f} s: {totals.gaps} gaps "
+            f"({totals.lost} samples), {skipped} windows skipped."
+            + (f" Saved in {totals.folder}" if totals.folder else "")
         )
 
     def _say(self, text: str, loud: bool = False) -> None:

@@ -57,8 +57,9 @@ class Console(QWidget):
             shortcut(self, key, lambda steps=steps: self._change_speed(steps))
 
     def refresh(self) -> None:
-        part, replay = self._state.part, self._state.status.get("replay")
-        length = ((part and part.info.get("replay")) or {}).get("duration")
+        part, status = self._state.part, self._state.status
+        replay = status.replay if status else None
+        length = part.info.replay.duration if part and part.info.replay else None
         for control in (self.position, self.slider, self.speed):
             control.setVisible(bool(length and replay))
         self.pause.setChecked(self._state.paused)
@@ -66,13 +67,13 @@ class Console(QWidget):
             ("  →  ".join(part.chain) or "No cleaning is configured.") if part else ""
         )
         if length and replay:
-            self.position.setText(f"{clock(replay['position'])} / {clock(length)}")
+            self.position.setText(f"{clock(replay.position)} / {clock(length)}")
             self.slider.setMaximum(int(_TICKS * length))
             self.slider.setPageStep(int(_TICKS * _STEP_SECONDS))
             if not self.slider.isSliderDown():
-                self.slider.setValue(round(_TICKS * replay["position"]))
-            if replay["speed"] in SPEEDS:
-                self.speed.setCurrentIndex(SPEEDS.index(replay["speed"]))
+                self.slider.setValue(round(_TICKS * replay.position))
+            if replay.speed in SPEEDS:
+                self.speed.setCurrentIndex(SPEEDS.index(replay.speed))
 
     def _pause(self) -> None:
         self._state.set_paused(not self._state.paused)

@@ -62,7 +62,7 @@ class Header(QWidget):
         if part:
             n = len(part.array)
             self.source.setText(
-                f"{part.info['source']}  ·  {n} channel{'s' * (n > 1)} at {part.array.sfreq:g} Hz"
+                f"{part.info.source}  ·  {n} channel{'s' * (n > 1)} at {part.array.sfreq:g} Hz"
             )
         present = summary.alarms(state)
         self._alert(set(present))

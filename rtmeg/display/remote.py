@@ -6,6 +6,7 @@ from pathlib import Path
 from rtmeg.display.state import RunState
 from rtmeg.errors import InputError
 from rtmeg.transport.client import request
+from rtmeg.transport.messages import Command
 
 
 class Remote:
@@ -20,12 +21,9 @@ class Remote:
 
     def _send(self, name: str, value: str | float) -> None:
         try:
-            header, state = {"name": name, "value": value}, self._state
-            port = state.status.get("control_port")  # asking again would delay a marker
-            if refusal := request("command", header, state.address, self._keys, port=port).get(
-                "error"
-            ):
-                raise InputError(refusal)
+            state = self._state
+            port = state.status.control_port if state.status else 0  # asking would delay a marker
+            request(Command(name, value), state.address, self._keys, port=port)
         except InputError as error:
             self._state.faults.append(f'"{name} {value}" was not carried out: {error}')
 

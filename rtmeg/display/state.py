@@ -8,6 +8,7 @@ from rtmeg.display.history import ResultHistory, SampleHistory
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.stream.block import Event
+from rtmeg.transport.messages import Info, Status, parse
 from rtmeg.transport.wire import Message
 from rtmeg.types import Indices, Json
 
@@ -26,15 +27,15 @@ _DIPOLE_FIELDS = ("x", "y", "z", "qx", "qy", "qz", "gof", "volume")
 class Part:
     """A stretch of a run with one set of channels and one rate, and its recent data."""
 
-    def __init__(self, info: Json) -> None:
+    def __init__(self, info: Info) -> None:
         self.info = info
-        self.array = array = SensorArray.from_json(info["array"])
-        head = info["head"]
-        self.head = Head(np.array(head["origin"], float), float(head["radius"])) if head else None
-        self.config: Json = info["config"] or {}
+        self.array = array = SensorArray.from_json(info.array)
+        head = info.head
+        self.head = Head(np.array(head.origin), head.radius) if head else None
+        self.config: Json = info.config or {}
         # A stage that is slow to start has not described itself yet.
         steps = [step["step"] for step in self.config.get("clean") or ()]
-        self.chain: list[str] = list(info["chain"] or steps)
+        self.chain: list[str] = list(info.chain or steps)
         self.bads = frozenset(array.bads)
         capacity = min(array.samples(_SAMPLE_SECONDS), _SAMPLE_BYTES // (8 * len(array)))
         self.raw = SampleHistory(len(array), capacity)
@@ -45,7 +46,7 @@ class Part:
         self.feedback = ResultHistory(("value", "threshold"), array.samples(COURSE_SECONDS), 1200)
         self.latest: dict[str, Message] = {}  # by topic
         self.averages: dict[str, Message] = {}  # by condition
-        self.status: Json = {}
+        self.status: Status | None = None
         self.events: dict[Event, None] = {}  # in order of arrival, each once
         present = dict.fromkeys(zip(array.kinds, array.units, strict=True))
         order = {kind: rank for rank, kind in enumerate(_KINDS_FIRST)}
@@ -110,7 +111,7 @@ class RunState:
     def __init__(self, address: str, now: float = 0.0) -> None:
         self.address = address
         self.part: Part | None = None
-        self.status: Json = {}
+        self.status: Status | None = None
         self.ended = False
         self.unusable = 0
         self.heard = self.clock = now
@@ -138,9 +139,9 @@ class RunState:
         self.heard = self.clock
         try:
             if message.topic == "info":
-                self._describe(message.header)
+                self._describe(parse(Info, message.header))
             elif message.topic == "status":
-                self.status = message.header
+                self.status = parse(Status, message.header)
             elif message.topic == "end":
                 self.ended = True
             elif self.live:
@@ -170,11 +171,12 @@ class RunState:
         return quiet if quiet > _SILENCE and not self.ended else 0.0
 
     def stage_failed(self, stage: str) -> bool:
-        return (self.status.get("stages") or {}).get(stage, {}).get("state") == "failed"
+        known = self.status.stages.get(stage) if self.status else None
+        return bool(known and known.state == "failed")
 
-    def _describe(self, info: Json) -> None:
+    def _describe(self, info: Info) -> None:
         # `info` comes again whenever anyone subscribes; after `end`, it is a new run's.
         if self.ended or self.part is None or info != self.part.info:
             self.part, self._hidden = Part(info), None
-            self.status = {} if self.ended else self.status
+            self.status = None if self.ended else self.status
             self.ended = False

@@ -19,29 +19,24 @@ def condition(state: RunState) -> Reading:
         return Reading("Ended")
     if state.silence:
         return Reading("Silent", "warning")
-    phase = state.status.get("state")
-    if phase == "running":
-        return Reading("Replay" if state.status.get("replay") else "Live", "good")
-    return Reading(str(phase or "waiting").capitalize())
+    if state.status and state.status.state == "running":
+        return Reading("Replay" if state.status.replay else "Live", "good")
+    return Reading(state.status.state.capitalize() if state.status else "Waiting")
 
 
 def readings(state: RunState) -> dict[str, Reading]:
     """The figures of the status line, by caption."""
     status, part = state.status, state.live
-    stages = status.get("stages") or {}
-    latencies = {k: v["latency"] for k, v in stages.items() if v.get("latency") is not None}
-    latency = next(
-        (latencies[name] for name in ("feedback", "dipole", "clean") if name in latencies), None
-    )
-    rate, gaps, shielding = status.get("rate"), status.get("gaps"), status.get("shielding")
+    latency = status.latency("feedback", "dipole", "clean") if status else None
+    rate, gaps, shielding = (status.rate, status.gaps, status.shielding) if status else (None,) * 3
     gap_text = MISSING if gaps is None else str(gaps)
-    if gaps and part:
-        gap_text += f" ({quantity(status.get('lost', 0) / part.array.sfreq, 's')})"
-    recording = status.get("recording")
+    if status and gaps and part:
+        gap_text += f" ({quantity(status.lost / part.array.sfreq, 's')})"
+    recording = status.recording if status else None
     saving = Reading("off" if status else MISSING)
     if recording:
         saving = Reading("ended") if state.ended else Reading("on", "good")
-    left = (recording or {}).get("seconds_left")
+    left = recording.seconds_left if recording else None
     disk = (
         MISSING
         if left is None
@@ -62,7 +57,7 @@ def readings(state: RunState) -> dict[str, Reading]:
 
 def alarms(state: RunState) -> list[str]:
     """What needs the operator now."""
-    found = [str(alarm) for alarm in state.status.get("alarms") or ()]
+    found = list(state.status.alarms) if state.status else []
     if state.silence and (state.part or state.status):
         found.insert(
             0,

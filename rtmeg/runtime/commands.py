@@ -5,15 +5,16 @@ from math import isfinite
 from rtmeg.errors import InputError, suggestion
 from rtmeg.limits import MAX_WINDOW_SECONDS
 from rtmeg.sensors.array import SensorArray
-from rtmeg.types import Json
+from rtmeg.transport.messages import Command
 
 MAX_SPEED = 1000.0
 _NAMES = ("marker", "bad", "good", "baseline", "seek", "speed", "stop")
 _LONGEST_MARKER = 1000
 
 
-def checked_command(name: str, value: object, array: SensorArray, length: float | None) -> Json:
+def checked_command(command: Command, array: SensorArray, length: float | None) -> Command:
     """The command with its value in the right type. `length` is the replayed recording's, if any."""
+    name, value = command.name, command.value
     if name not in _NAMES:
         raise InputError(f'There is no command "{name}". {suggestion(name, _NAMES)}')
     if name in ("bad", "good") and value not in array.names:
@@ -28,9 +29,9 @@ def checked_command(name: str, value: object, array: SensorArray, length: float 
         "speed": (0.01, MAX_SPEED),
     }
     if name not in ranges:
-        return {"name": name, "value": str(value)}
+        return Command(name, str(value))
     low, high = ranges[name]
     assert high is not None
     if not (isinstance(value, int | float) and isfinite(value) and low <= value <= high):
         raise InputError(f"{name} takes a number from {low:g} to {high:g}, not {value!r}.")
-    return {"name": name, "value": float(value)}
+    return Command(name, float(value))

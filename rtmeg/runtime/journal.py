@@ -1,13 +1,34 @@
 """The supervisor's account of a run: results into the folder, and totals."""
 
 from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
 
+from rtmeg.runtime.protocol import ACQUISITION, CLEAN, RECORDER
 from rtmeg.runtime.stage import Stage
 from rtmeg.storage.run_folder import RunFolder
 from rtmeg.stream.block import Result
+from rtmeg.transport.messages import StageStatus
 from rtmeg.types import Json
 
 _REMEMBERED_EVENTS = 4096
+
+
+@dataclass(slots=True)
+class Totals:
+    samples: int
+    gaps: int
+    lost: int
+    shielding: float | None
+    stages: dict[str, StageStatus]
+    folder: Path | None
+
+    def stored(self) -> Json:
+        """As `run.json` holds them."""
+        kept = ("state", "sample", "latency", "skipped", "restarts")
+        stages = {name: {k: getattr(s, k) for k in kept} for name, s in self.stages.items()}
+        counts = {"samples": self.samples, "gaps": self.gaps, "lost": self.lost}
+        return counts | {"shielding": self.shielding, "stages": stages}
 
 
 class Journal:
@@ -32,7 +53,7 @@ class Journal:
                 del self._recent[next(iter(self._recent))]
             if result.values["kind"] == "gap":
                 self.gaps, self.lost = self.gaps + 1, self.lost + result.values["length"]
-            elif (result.values["kind"], result.values["source"]) == ("loss", "recorder"):
+            elif (result.values["kind"], result.values["source"]) == ("loss", RECORDER):
                 self.unrecorded += result.values["length"]
         self._early.append(result)
         return True
@@ -52,21 +73,21 @@ class Journal:
         """There will be no folder."""
         self._early = deque(maxlen=0)
 
-    def rate(self, anchor: list[float] | None, now: float) -> float:
+    def rate(self, anchor: tuple[int, float] | None, now: float) -> float:
         """Samples per second lately; `anchor` is the latest index and when it arrived."""
         if anchor:
-            self._progress.append((anchor[1], int(anchor[0]) - self.lost))
+            self._progress.append((anchor[1], anchor[0] - self.lost))
         if len(self._progress) < 2 or now - self._progress[-1][0] > 2:
             return 0.0
         (then, before), (last, after) = self._progress[0], self._progress[-1]
         return max(0.0, (after - before) / (last - then)) if last > then else 0.0
 
-    def totals(self, stages: dict[str, Stage]) -> Json:
-        kept = ("state", "sample", "latency", "skipped", "restarts")
-        return {
-            "samples": stages["acquisition"].sample,
-            "gaps": self.gaps,
-            "lost": self.lost,
-            "shielding": stages["clean"].report.get("shielding"),
-            "stages": {name: {k: s.summary()[k] for k in kept} for name, s in stages.items()},
-        }
+    def totals(self, stages: dict[str, Stage]) -> Totals:
+        return Totals(
+            stages[ACQUISITION].sample,
+            self.gaps,
+            self.lost,
+            stages[CLEAN].report.shielding,
+            {name: stage.status() for name, stage in stages.items()},
+            self.folder.path if self.folder else None,
+        )

@@ -12,13 +12,17 @@ from math import inf
 
 import zmq
 
+from rtmeg import clock
+from rtmeg.runtime import protocol
+from rtmeg.runtime.protocol import Beat, Directive, Report, Route, Sender
 from rtmeg.stream.block import Event, Result
+from rtmeg.transport.messages import Command, Typed, header_of, parse
 from rtmeg.transport.payloads import encode_result
 from rtmeg.transport.sockets import LOOPBACK, Keys, Sockets, send, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
-from rtmeg.types import Json, Matrix
+from rtmeg.types import Matrix
 
-BEAT = 0.25
+BEAT_SECONDS = 0.25
 # Seconds that a stage has to wind up once it must go, and then before it is ended regardless.
 _GRACE, _LAST_RESORT = 2.0, 5.0
 # A stage on another host waits this long (s) for a cut link to come back.
@@ -46,19 +50,19 @@ class Contact:
 
 
 class Link:
-    """Beats from a thread. The stage's loop calls `tick`, and keeps `report` up to date."""
+    """Beats from a thread. The stage's loop calls `tick`, and keeps `report` and `progress` up to date."""
 
     def __init__(self, contact: Contact) -> None:
         self.contact, self.name = contact, contact.name
         self.sockets = Sockets(contact.keys)
-        self.report: Json = {"state": "starting", "sample": 0}
-        self.directive: Json = {}
-        self.commands: deque[Json] = deque()
+        self.report, self.directive = Report(), Directive()
+        self.progress = self.report.progress
+        self.commands: deque[Command] = deque()
         self.latencies: deque[float] = deque(maxlen=200)
         self.sfreq = 1.0
         self.dropped = 0
         self.orphaned = False
-        self._token = uuid.uuid4().hex
+        self._sender = header_of(Sender(self.name, uuid.uuid4().hex))
         self._assignment: Message | None = None
         self._outbox: deque[list[bytes]] = deque()
         self._changed = threading.Event()
@@ -71,12 +75,12 @@ class Link:
 
     def now(self) -> float:
         """Unix seconds on the supervisor's clock."""
-        return time.time() + self._offset
+        return clock.unix() + self._offset
 
     def tick(self) -> None:
         """Show that the loop is alive. Raises `Dismissed` when it is time to go."""
         self._ticked = time.monotonic()
-        if self.directive.get("stop") or self._ticked > self._leave_at:
+        if self.directive.stop or self._ticked > self._leave_at:
             raise Dismissed
 
     def leave_soon(self, orphaned: bool = False) -> None:
@@ -89,32 +93,34 @@ class Link:
             self._changed.wait(0.02)
             self._changed.clear()
 
-    def update(self, **fields: object) -> None:
-        """Change the report and send it at once."""
-        self.report.update(fields)
+    def beat_now(self) -> None:
         self._next_beat = 0.0
 
-    def tell(self, topic: str, header: Json, data: Matrix | None = None) -> None:
+    def tell(self, topic: str, typed: object = None, data: Matrix | None = None) -> None:
         """Send the supervisor something too large to repeat in every beat."""
-        self._outbox.append(
-            encode(topic, {"name": self.name, "token": self._token, **header}, data)
-        )
+        self._outbox.append(encode(topic, self._sender | (header_of(typed) if typed else {}), data))
 
-    def assignment(self) -> Message:
+    def assignment(self, kind: type[Typed]) -> Typed:
         """Wait to be told what to do, and until results will reach the supervisor."""
         self.wait(lambda: self._assignment)
         assert self._assignment
-        self.hub_port: int = self._assignment["hub_port"]
-        self.sockets.admit(self._assignment["admit"])
+        route, self.checkpoint = parse(Route, self._assignment.header), self._assignment.data
+        self.hub_port = route.hub_port
+        self.sockets.admit(route.admit)
         self._results = self.sockets.open(zmq.XPUB, 100_000)
         self.sockets.connect(self._results, self.contact.host, self.hub_port)
         self.wait(lambda: self._results.poll(20))
-        return self._assignment
+        return parse(kind, self._assignment.header)
 
-    def ready(self, **fields: object) -> None:
+    def ready(self, sample: int = 0) -> None:
         gc.freeze()  # so that no collection in mid-stream walks through all that was loaded
         gc.enable()
-        self.update(state="ready", **fields)
+        self.progress.sample = sample
+        self.report.state = "ready"
+        self.beat_now()
+
+    def wait_to_go(self) -> None:
+        self.wait(lambda: self.directive.go)
 
     def publish(self, results: Iterable[Result], arrived: float | None = None) -> None:
         for result in results:
@@ -130,23 +136,26 @@ class Link:
 
     def alarm(self, message: str | None) -> None:
         """Raise this stage's alarm, or clear it with None."""
-        if message != self.report.get("alarm"):
-            self.update(alarm=message)
+        if message != self.report.alarm:
+            self.report.alarm = message
+            self.beat_now()
 
     def done(self) -> None:
         """Say, behind the last result, that there are no more; then stay until dismissed."""
-        self.update(state="done")
+        self.report.state = "done"
+        self.beat_now()
         while True:
-            send(self._results, encode("_done", {"name": self.name, "token": self._token}))
+            send(self._results, encode(protocol.DONE, self._sender))
             self._changed.wait(0.1)
             self._changed.clear()
             self.tick()
 
     def fail(self, message: str, final: bool) -> None:
         """Report why the stage is about to exit, and whether starting it again is pointless."""
-        self.update(error=message, final=final)
+        self.report.final, self.report.error = final, message
+        self.beat_now()
         deadline = time.monotonic() + _GRACE
-        while time.monotonic() < deadline and not self.directive.get("stop"):
+        while time.monotonic() < deadline and not self.directive.stop:
             time.sleep(0.01)
 
     def _keep_in_touch(self) -> None:
@@ -160,51 +169,50 @@ class Link:
             if now > self._leave_at + _LAST_RESORT:
                 os._exit(1)
             if (now >= self._next_beat or self._outbox) and control.poll(20, zmq.POLLOUT):
-                self._next_beat = now + BEAT
+                self._next_beat = now + BEAT_SECONDS
                 beat = self._beat(now)
                 while self._outbox:
                     send(control, self._outbox.popleft())
                 send(control, beat)
-            settled = self.directive.get("go") and not self.directive.get("finish")
+            settled = self.directive.go and not self.directive.finish
             if control.poll(125 if settled else 10):
                 while frames := waiting(control):
                     self._receive(frames)
 
     def _beat(self, now: float) -> list[bytes]:
         latencies = sorted(self.latencies.copy())
-        header = {
-            **self.report,
-            "name": self.name,
-            "token": self._token,
-            "pid": os.getpid(),
-            "public_key": self.contact.keys.public if self.contact.keys else None,
-            "assigned": self._assignment is not None,
-            "busy": now - self._ticked,
-            "latency": latencies[len(latencies) // 2] if latencies else None,
-            "cpu": time.process_time(),
-            "dropped": self.dropped,
-            "sent": time.time(),
-        }
-        return encode("_beat", header)
+        beat = Beat(
+            self.report,
+            public_key=self.contact.keys.public if self.contact.keys else None,
+            assigned=self._assignment is not None,
+            busy=now - self._ticked,
+            latency=latencies[len(latencies) // 2] if latencies else None,
+            cpu=time.process_time(),
+            dropped=self.dropped,
+            sent=clock.unix(),
+        )
+        return encode(protocol.BEAT, self._sender | header_of(beat))
 
     def _receive(self, frames: list[bytes]) -> None:
         try:
-            message = decode(frames)
+            self._obey(decode(frames))
         except MalformedMessage:
             self.dropped += 1
             return
         self._heard = time.monotonic()
-        if message.topic == "_assignment":
-            self._assignment = self._assignment or message
-        elif message.topic == "_command":
-            self.commands.append(message.header)
-        elif not self.directive.get("stop"):
-            self.directive = message.header
-            if self.contact.remote and message.header.get("echo"):
-                self._set_clock(message["echo"], message["now"], time.time())
         self._changed.set()
+
+    def _obey(self, message: Message) -> None:
+        if message.topic == protocol.ASSIGNMENT:
+            self._assignment = self._assignment or message
+        elif message.topic == protocol.COMMAND:
+            self.commands.append(parse(Command, message.header))
+        elif not self.directive.stop:
+            self.directive = parse(Directive, message.header)
+            if self.contact.remote and self.directive.echo:
+                self._set_clock(*self.directive.echo, clock.unix())
 
     def _set_clock(self, sent: float, theirs: float, received: float) -> None:
         """Trust the quickest recent exchange, whose two ways can differ least."""
         self._round_trips.append((received - sent, theirs - (sent + received) / 2))
-        self._offset = self.report["clock_offset"] = min(self._round_trips)[1]
+        self._offset = min(self._round_trips)[1]

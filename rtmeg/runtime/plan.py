@@ -1,18 +1,17 @@
 """Which stages a run has, and what each is told to do."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError, suggestion
 from rtmeg.pipeline.analyses import analysis_names
 from rtmeg.pipeline.job import Job
+from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDER, RECORDERS
 from rtmeg.runtime.stage import Stage
+from rtmeg.runtime.tasks import Resume, Source, SourceResume, SourceTask, Task
 from rtmeg.sensors.array import SensorArray
-from rtmeg.types import Json
-
-RECORDERS = ("recorder", "clean_recorder")
-SERVERS = {"raw": "acquisition", "clean": "clean"}  # by topic
+from rtmeg.transport.messages import Info, ReplayInfo, Sphere
 
 
 @dataclass
@@ -24,14 +23,17 @@ class Plan:
     window: bool
     part: int = 1
     config: Config | None = None
-    array: SensorArray | None = None
-    source: Json = field(default_factory=dict)
+    source: Source | None = None
     cleaned: SensorArray | None = None
+
+    @property
+    def array(self) -> SensorArray | None:
+        return self.source.array if self.source else None
 
     def stage_names(self) -> list[str]:
         """Before a config is chosen, the likely ones, so that they can start loading."""
         config = self.config or self.job.config
-        names = ["acquisition", "clean"]
+        names = [ACQUISITION, CLEAN]
         names += analysis_names(config) if config else ["dipole", "mvar"]
         if self.folder:
             names += RECORDERS if config and config.record.clean else RECORDERS[:1]
@@ -40,75 +42,62 @@ class Plan:
                 raise InputError(
                     f'[network] remote: this run has no "{name}". {suggestion(name, names)}'
                 )
-        return [*names, "display"] if self.window else names
+        return [*names, DISPLAY] if self.window else names
 
-    def resolve(self) -> None:
-        """Settle the config, now that acquisition has described its `source`."""
-        self.array = SensorArray.from_json(self.source["array"])
-        chosen = self.job.config or Config.model_validate(self.source["config"])
-        self.config = self.job.resolve(chosen, self.array, self.source["length"])
+    def resolve(self, source: Source) -> None:
+        """Settle the config, now that acquisition has described its stream."""
+        self.config = self.job.resolve(source.chosen or self.job.given, source.array, source.length)
+        self.source = source
 
-    def describe_cleaned(self, array: Json) -> None:
-        self.cleaned = SensorArray.from_json(array)
-
-    def assignment(self, stage: Stage, stages: dict[str, Stage]) -> Json | None:
+    def task(self, stage: Stage, stages: dict[str, Stage]) -> SourceTask | Task | None:
         """What the stage needs to set itself up; None until that is known."""
-        task: Json = {"part": self.part, "folder": self.folder and str(self.folder), "resume": None}
-        if stage.name == "acquisition":
-            task["job"] = self.job.model_dump(mode="json")
-            return task | {"resume": self._source_resume(stage, stages) if self.array else None}
-        array = self.array if stage.name in ("clean", "recorder") else self.cleaned
+        if stage.name == ACQUISITION:
+            return SourceTask(self.job, self.part, self._source_resume(stage, stages))
+        array = self.cleaned if reads_cleaned(stage.name) else self.array
         if not (array and self.array and self.config):
             return None
-        if stage.was_ready:
-            task["resume"] = self._resume(stage, stages)
-        mne_info = self.array.mne_info if stage.name in RECORDERS else None
-        task["array"] = replace(array, mne_info=mne_info).to_json()
-        return task | {"config": self.config.model_dump(mode="json")}
+        array = replace(array, mne_info=self.array.mne_info if stage.name in RECORDERS else None)
+        resume = self._resume(stage, stages) if stage.was_ready else None
+        return Task(
+            self.config, array, self.part, str(self.folder) if self.folder else None, resume
+        )
 
-    def _source_resume(self, stage: Stage, stages: dict[str, Stage]) -> Json:
+    def _source_resume(self, stage: Stage, stages: dict[str, Stage]) -> SourceResume | None:
+        if not self.source:
+            return None
         # The gap starts after the last sample that anyone received; the old ring is gone.
-        received = max(stages[name].sample for name in ("clean", "recorder") if name in stages)
-        resume = {key: stage.report.get(key) for key in ("anchor", "replay")}
-        return resume | {
-            "sample": received,
-            "array": self.source["array"],
-            "signature": self.source["signature"],
-        }
+        received = max(stages[name].sample for name in (CLEAN, RECORDER) if name in stages)
+        return SourceResume(self.source, received, stage.progress.anchor, stage.progress.replay)
 
-    def _resume(self, stage: Stage, stages: dict[str, Stage]) -> Json:
-        assert self.array
-        if stage.name != "clean":
-            return {"sample": stage.sample, "emitted": stage.emitted}
+    def _resume(self, stage: Stage, stages: dict[str, Stage]) -> Resume:
+        assert self.source
+        if stage.name != CLEAN:
+            return Resume(stage.sample, stage.emitted)
         # Its ring went with it, so it refills that for readers that are behind or restart too.
         readers = [s for s in stages.values() if reads_cleaned(s.name) and not s.over]
         needed = min((s.needs_from for s in readers), default=stage.sample)
-        earliest = stages["acquisition"].sample - self.source["capacity"] // 2
-        return {
-            "sample": min(stage.sample, max(earliest, needed)),
-            "emitted": max(s.sample for s in (stage, *readers)),
-            "bads": stage.report.get("bads", self.array.bads),
-        }
+        earliest = stages[ACQUISITION].sample - self.source.capacity // 2
+        return Resume(
+            sample=min(stage.sample, max(earliest, needed)),
+            emitted=max(s.sample for s in (stage, *readers)),
+            bads=self.source.array.bads if stage.progress.bads is None else stage.progress.bads,
+        )
 
-    def info(self, stages: dict[str, Stage]) -> Json:
-        assert self.array and self.config
-        head, length = self.config.head, self.source["length"]
-        return {
-            "array": replace(self.array, mne_info=None, projectors=(), compensations=()).to_json(),
-            "head": head.model_dump() if head.origin and head.radius else None,
-            "config": self.config.model_dump(mode="json"),
-            "chain": stages["clean"].report.get("lines", []),
-            "analyses": [
-                line
-                for s in stages.values()
-                if s.name != "clean"
-                for line in s.report.get("lines", ())
-            ],
-            "source": self.job.source_name,
-            "replay": None if length is None else {"duration": length},
-            "part": self.part,
-        }
+    def info(self, stages: dict[str, Stage]) -> Info:
+        assert self.source and self.config
+        head, length = self.config.head, self.source.length
+        analyses = [stage for stage in stages.values() if stage.name != CLEAN]
+        return Info(
+            replace(self.source.array, mne_info=None, projectors=(), compensations=()).to_json(),
+            head=Sphere(head.origin, head.radius) if head.origin and head.radius else None,
+            config=self.config.model_dump(mode="json"),
+            chain=stages[CLEAN].progress.lines or [],
+            analyses=[line for stage in analyses for line in stage.progress.lines or ()],
+            source=self.job.source_name,
+            replay=None if length is None else ReplayInfo(length),
+            part=self.part,
+        )
 
 
 def reads_cleaned(name: str) -> bool:
-    return name not in ("acquisition", "clean", "recorder", "display")
+    return name not in (ACQUISITION, CLEAN, RECORDER, DISPLAY)

@@ -9,14 +9,14 @@ from pathlib import Path
 from rtmeg.errors import InputError, listing
 from rtmeg.runtime import process
 from rtmeg.runtime.link import Contact
-from rtmeg.runtime.plan import RECORDERS
+from rtmeg.runtime.protocol import RECORDERS
 from rtmeg.runtime.run import on_stop_signal
 from rtmeg.runtime.stage import SILENT
 from rtmeg.storage.run_folder import check_unused
 from rtmeg.transport.client import Subscription
 from rtmeg.transport.keys import load_keys
+from rtmeg.transport.messages import StageStatus, Status, parse
 from rtmeg.transport.sockets import LOOPBACK, is_loopback, split_address
-from rtmeg.types import Json
 
 _FIRST_CONTACT = 30.0
 _ABANDONED = 600.0
@@ -62,26 +62,27 @@ def keep_stages(
                 f"No pipeline answers at {address}. Check the address, and that your key is "
                 "listed under [network] clients."
             )
+        status = parse(Status, first.header)
         pair, listen = (
             load_keys(keys) if keys else None,
             LOOPBACK if is_loopback(host) else "0.0.0.0",
         )
         folder = str(out.absolute()) if out else None
         kept = {
-            name: _Kept(Contact(name, host, first["control_port"], pair, listen, True, folder))
-            for name in _chosen(names, first["stages"], out)
+            name: _Kept(Contact(name, host, status.control_port, pair, listen, True, folder))
+            for name in _chosen(names, status.stages, out)
         }
         say(f"Running {listing(kept)} for {address}.")
         try:
             with on_stop_signal(lambda: stopped.append(True)):
                 message, heard = first, time.monotonic()
                 while not stopped and not (message and message.topic == "end"):
-                    stages = message["stages"] if message else {}
+                    stages = parse(Status, message.header).stages if message else {}
                     heard = time.monotonic() if message else heard
                     if time.monotonic() > heard + _ABANDONED:
                         raise InputError(f"The pipeline at {address} has gone.")
                     for name, one in kept.items():
-                        one.tend(stages.get(name, {}).get("state"), say)
+                        one.tend(stages[name].state if name in stages else None, say)
                     message = statuses.receive(0.5)  # type: ignore[assignment]
         finally:
             for one in kept.values():
@@ -90,8 +91,8 @@ def keep_stages(
                     process.end(one.child, 3.0)
 
 
-def _chosen(names: list[str], stages: Json, out: Path | None) -> list[str]:
-    remote = [name for name, stage in stages.items() if stage["remote"]]
+def _chosen(names: list[str], stages: dict[str, StageStatus], out: Path | None) -> list[str]:
+    remote = [name for name, stage in stages.items() if stage.remote]
     if not remote or not set(names) <= set(remote):
         raise InputError(
             f"The pipeline expects these stages from other hosts: {listing(remote)}. "
@@ -101,6 +102,6 @@ def _chosen(names: list[str], stages: Json, out: Path | None) -> list[str]:
     if recorders := [name for name in names if name in RECORDERS]:
         if out is None:
             raise InputError("A recorder needs --out, a folder on this host.")
-        if not any(stages[name]["sample"] for name in recorders):
+        if not any(stages[name].sample for name in recorders):
             check_unused(out)
     return names

@@ -10,6 +10,7 @@ from rtmeg.errors import InputError
 from rtmeg.pipeline.job import Job
 from rtmeg.runtime.hub import Hub
 from rtmeg.runtime.plan import Plan
+from rtmeg.runtime.protocol import ACQUISITION
 from rtmeg.runtime.supervisor import Listener, Supervisor
 from rtmeg.storage import run_folder
 
@@ -39,7 +40,7 @@ def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> No
         run_folder.check_unused(out)
     problems: list[str] = []
     with Hub(job.given.network, [*run_folder.TABLES, *run_folder.SAVERS, run_folder.CUSTOM]) as hub:
-        listener("address", {"address": hub.public_address})
+        listener(f"Results at {hub.public_address}")
         for part in count(1):
             folder = out / f"part-{part}" if out and part > 1 else out
             supervisor = Supervisor(Plan(job, folder, window, part), hub, listener)
@@ -47,16 +48,14 @@ def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> No
                 supervisor.run()
             problems += supervisor.problems()
             if supervisor.going:
-                listener(
-                    "totals", supervisor.journal.totals(supervisor.stages) | {"folder": folder}
-                )
+                listener(supervisor.journal.totals(supervisor.stages))
             if not supervisor.changed:
                 break
             listener(
-                "notice", {"text": "The device's channels or rate have changed; a new part begins."}
+                "The device's channels, rate or head position have changed; a new part begins."
             )
             if job.duration and supervisor.plan.array:
-                streamed = supervisor.stages["acquisition"].sample / supervisor.plan.array.sfreq
+                streamed = supervisor.stages[ACQUISITION].sample / supervisor.plan.array.sfreq
                 job = job.model_copy(update={"duration": job.duration - streamed})
     if problems:
         raise InputError("The run ended with faults: " + " ".join(problems))

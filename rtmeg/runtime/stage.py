@@ -5,7 +5,9 @@ from math import inf
 
 from rtmeg.runtime import process
 from rtmeg.runtime.link import Contact
-from rtmeg.types import Json, Matrix
+from rtmeg.runtime.protocol import RECORDER, Beat, Progress, Report
+from rtmeg.transport.messages import StageState, StageStatus
+from rtmeg.types import Matrix
 
 # Seconds without a heartbeat, or without a turn of its loop, after which a stage is frozen.
 SILENT = 3.0
@@ -15,13 +17,14 @@ _SILENT_AT_START, _STUCK_AT_START = 20.0, 600.0
 
 
 class Stage:
-    """`state` is starting, ready, restarting, failed or done. A remote stage is not started here."""
+    """A remote stage is not started here."""
 
     def __init__(self, contact: Contact, remote: bool) -> None:
         self.contact, self.name, self.remote = contact, contact.name, remote
-        self.state = "starting"
+        self.state: StageState = "starting"
         self.process: subprocess.Popen[bytes] | None = None
-        self.report: Json = {}  # the latest heartbeat, kept after the process has gone
+        self.beat = Beat()  # the latest of the present process
+        self.progress = Progress()  # the latest of any
         self.checkpoint: Matrix | None = None
         self.peer: bytes | None = None
         self.host = ""
@@ -38,59 +41,63 @@ class Stage:
         self._start_at = 0.0
 
     @property
+    def report(self) -> Report:
+        return self.beat.report
+
+    @property
     def sample(self) -> int:
-        return self.report.get("sample", 0)
+        return self.progress.sample
 
     @property
     def needs_from(self) -> int:
         """The first sample that it would read if it were restarted now."""
-        return max(0, self.sample - self.report.get("memory", 0))
+        return max(0, self.sample - self.progress.memory)
 
     @property
     def skipped(self) -> int:
-        return self._skipped_before + self.report.get("skipped", 0)
+        return self._skipped_before + self.report.skipped
 
     @property
     def over(self) -> bool:
         return self.state in ("done", "failed")
 
-    def hear(self, beat: Json, peer: bytes, host: str, now: float) -> bool:
+    def hear(self, token: str, beat: Beat, peer: bytes, host: str, now: float) -> bool:
         """Take in a heartbeat. False if it is from a process that no longer counts."""
-        if beat["token"] in self._retired or self.state == "failed":
+        if token in self._retired or self.state == "failed":
             return False
-        if beat["token"] != self.token:
+        if token != self.token:
             # On this host the process is the one we started; elsewhere the newest one wins.
             if not self.remote and (self.token or not self.process):
                 return False
             if self.token:
                 self._retire()
                 self.restarts += 1
-            self.token = beat["token"]
-        self.peer, self.host, self.heard = peer, host, now
+            self.token = token
+        self.beat, self.peer, self.host, self.heard = beat, peer, host, now
         # A starting process knows nothing yet, so what the last one reached still stands.
-        self.report |= beat | ({"sample": self.sample} if beat["state"] == "starting" else {})
-        if beat["state"] != "starting" and self.state in ("starting", "restarting"):
-            self.state, self.was_ready, self._ready_since = "ready", True, now
+        if beat.report.state != "starting":
+            self.progress = beat.report.progress
+            if self.state in ("starting", "restarting"):
+                self.state, self.was_ready, self._ready_since = "ready", True, now
         return True
 
-    def hear_done(self, token: object) -> None:
+    def hear_done(self, token: str) -> None:
         """Its results are all in. The notice is repeated until its last heartbeat has come too."""
-        if token == self.token and self.report.get("state") == "done":
+        if token == self.token and self.report.state == "done":
             self.state = "done"
 
     def _retire(self) -> None:
         if self.token:
             self._retired.add(self.token)
         self._skipped_before = self.skipped
-        lasting = ("sample", "memory", "anchor", "replay", "bads", "lines", "free")
-        self.report = {key: self.report[key] for key in lasting if key in self.report}
+        self.beat = Beat()
         self.token = self.peer = None
 
     def watch(self, now: float, may_restart: bool) -> str | None:
         """Start, kill or restart the process as needed. Returns what went wrong, once."""
         if self.over:
             if now - self.heard > SILENT:  # a finished server that has gone can serve no more
-                self.report.pop("ports", None)
+                self.report.ports = None
             return None
         if self.process is None and not self.remote:
             if not may_restart:
@@ -102,14 +109,14 @@ class Stage:
         if trouble is None:
             return None
         self.problem = trouble
-        if self.remote and "error" not in self.report:
+        if self.remote and self.report.error is None:
             self.state = "restarting"
             return f"{self.name} {trouble}."
         return self._recover(trouble, now)
 
     def _trouble(self, now: float) -> str | None:
-        if "error" in self.report:
-            return f"failed: {self.report['error'].rstrip('.')}"
+        if self.report.error is not None:
+            return f"failed: {self.report.error.rstrip('.')}"
         if self.process and (code := self.process.poll()) is not None:
             return process.cause_of_exit(code)
         if self.remote and self.state != "ready":
@@ -117,19 +124,19 @@ class Stage:
         silent, stuck = (
             (SILENT, _STUCK) if self.state == "ready" else (_SILENT_AT_START, _STUCK_AT_START)
         )
-        stuck = _STUCK_AT_START if self.report.get("opening") else stuck
-        if now - self.heard > silent or self.report.get("busy", 0) > stuck:
+        stuck = _STUCK_AT_START if self.report.opening else stuck
+        if now - self.heard > silent or self.beat.busy > stuck:
             return "does not answer" if self.remote else "froze"
         return None
 
     def _recover(self, trouble: str, now: float) -> str:
-        final = self.report.get("final")
+        final = self.report.final
         self._failures = 1 if now - self._ready_since > process.STEADY else self._failures + 1
         self._ready_since = inf
         self.stop()
         self._retire()
         # The recorder is tried for ever, once it has worked.
-        persistent = self.name == "recorder" and self.was_ready
+        persistent = self.name == RECORDER and self.was_ready
         if not persistent and (final or self._failures >= process.MOST_FAILURES):
             self.state = "failed"
             return f"{self.name} {trouble}, and is given up on."
@@ -142,17 +149,17 @@ class Stage:
             process.end(self.process, patience)
             self.process = None
 
-    def summary(self) -> Json:
-        return {
-            "state": self.state,
-            "pid": self.process.pid if self.process else None,
-            "remote": self.remote,
-            "sample": self.sample,
-            "latency": self.report.get("latency"),
-            "cpu": self.report.get("cpu", 0.0),
-            "skipped": self.skipped,
-            "restarts": self.restarts,
-        }
+    def status(self) -> StageStatus:
+        return StageStatus(
+            self.state,
+            pid=self.process.pid if self.process else None,
+            remote=self.remote,
+            sample=self.sample,
+            latency=self.beat.latency,
+            cpu=self.beat.cpu,
+            skipped=self.skipped,
+            restarts=self.restarts,
+        )
 
     def alarms(self) -> list[str]:
         if self.state == "failed":
@@ -162,4 +169,4 @@ class Stage:
         return self.own_alarms()
 
     def own_alarms(self) -> list[str]:
-        return [self.report[key] for key in ("alarm", "disk_alarm") if self.report.get(key)]
+        return [alarm for alarm in (self.report.alarm, self.report.disk_alarm) if alarm]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import zmq
 
 from rtmeg.runtime.link import Link
+from rtmeg.runtime.protocol import Server
 from rtmeg.runtime.stream_server import QUEUE
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
@@ -34,7 +35,7 @@ class StreamClient:
         self.ended = False
         self.on_loss: Callable[[int, int], None] = self.announce_loss
         self._link, self._array = link, array
-        self._server: Json | None = None
+        self._server: Server | None = None
         self._pushes: zmq.Socket | None = None
         self._requests: zmq.Socket | None = None
         self._behind = True
@@ -84,7 +85,7 @@ class StreamClient:
             self._link.dropped += 1
         except _Unanswered:
             self._behind = True
-            self.ended = not blocks and self.topic in self._link.directive.get("closed", ())
+            self.ended = not blocks and self.topic in self._link.directive.closed
             time.sleep(_IDLE_MS / 1000)
         return blocks
 
@@ -186,8 +187,8 @@ class StreamClient:
                 raise _Unanswered
         return decode(self._requests.recv_multipart())
 
-    def _listed(self) -> Json | None:
-        return self._link.directive.get("streams", {}).get(self.topic)
+    def _listed(self) -> Server | None:
+        return self._link.directive.streams.get(self.topic)
 
     def _follow_directory(self) -> None:
         """Reconnect when the server was restarted, and so has new ports."""
@@ -205,6 +206,6 @@ class StreamClient:
         assert self._server
         server, sockets = self._server, self._link.sockets
         socket = sockets.open(kind, QUEUE)
-        host = server["host"] or self._link.contact.host
-        sockets.connect(socket, host, server["ports"][port], server["public_key"])
+        host = server.host or self._link.contact.host
+        sockets.connect(socket, host, server.ports[port], server.public_key)
         return socket

@@ -5,21 +5,39 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
+from rtmeg import clock
 from rtmeg.errors import InputError
+from rtmeg.runtime import protocol
 from rtmeg.runtime.commands import checked_command
 from rtmeg.runtime.hub import Hub
-from rtmeg.runtime.journal import Journal
-from rtmeg.runtime.link import BEAT, Contact
-from rtmeg.runtime.plan import RECORDERS, SERVERS, Plan
+from rtmeg.runtime.journal import Journal, Totals
+from rtmeg.runtime.link import BEAT_SECONDS, Contact
+from rtmeg.runtime.plan import Plan
+from rtmeg.runtime.protocol import (
+    ACQUISITION,
+    CLEAN,
+    DISPLAY,
+    RECORDER,
+    RECORDERS,
+    SERVERS,
+    Beat,
+    Directive,
+    Route,
+    Sender,
+    Server,
+)
 from rtmeg.runtime.stage import Stage
 from rtmeg.runtime.status import describe_run
+from rtmeg.runtime.tasks import Output, Source
 from rtmeg.storage import run_folder
 from rtmeg.stream.block import Event, Result
+from rtmeg.transport.messages import Command, Info, Reply, Status, header_of, parse
 from rtmeg.transport.payloads import checked, decode_result, encode_result
 from rtmeg.transport.wire import MalformedMessage, Message, encode
 from rtmeg.types import Json
 
-Listener = Callable[[str, Json], None]
+News = Info | Status | Result | Totals | str  # text is a notice for the user
+Listener = Callable[[News], None]
 _TURN = 0.05
 # While draining, stages that make no progress for this long (s) are ended.
 _DRAIN_PATIENCE = 30.0
@@ -27,7 +45,7 @@ _SHORTEST_RECORDING = 60.0
 
 
 class Supervisor:
-    """Runs one part of a run. `listener` gets `info`, `status`, events and results as they come."""
+    """Runs one part of a run. `listener` gets its news as they come."""
 
     def __init__(self, plan: Plan, hub: Hub, listener: Listener) -> None:
         self.plan, self.hub, self.listener = plan, hub, listener
@@ -36,7 +54,8 @@ class Supervisor:
         self.stop_requests = 0
         self._stop_asked = 0.0
         self.going = False
-        self._directive: Json = {}
+        self._directive = Directive()
+        self._source: Source | None = None
         self._alarms: list[str] = []
         self._progress: tuple[object, float] = (None, inf)
         if plan.folder is None:
@@ -44,7 +63,7 @@ class Supervisor:
 
     @property
     def finishing(self) -> bool:
-        return bool(self.stop_requests) or self.stages["acquisition"].over
+        return bool(self.stop_requests) or self.stages[ACQUISITION].over
 
     def request_stop(self) -> None:
         """Drain and stop. Asked again a second or more later, stop at once."""
@@ -70,7 +89,7 @@ class Supervisor:
                 self.journal.flush()
                 if now >= status_due:
                     self._publish_status()
-                    status_due = now + BEAT
+                    status_due = now + BEAT_SECONDS
             self._publish_status()
         finally:
             self._wind_up()
@@ -97,65 +116,71 @@ class Supervisor:
                 self._take(message)
             except MalformedMessage:
                 self.hub.dropped += 1
-        if self.plan.source and not self.plan.array:
-            self.plan.resolve()
+        if self._source and not self.plan.source:
+            self.plan.resolve(self._source)
             self._staff()
 
     def _answer(self, peer: bytes, host: str, request: Message, now: float) -> None:
         if request.topic == "command":
-            self.hub.reply(
-                peer, "reply", self._command(str(request["name"]), request.header.get("value", ""))
-            )
+            reply = self._command(parse(Command, request.header))
+            self.hub.reply(peer, "reply", header_of(reply) if reply.error else {})
             return
-        stage = self.stages.get(request["name"])
-        if request.topic == "_beat":
-            if stage and stage.hear(request.header, peer, host, now):
-                self._brief(stage, request.header)
+        sender = parse(Sender, request.header)
+        stage = self.stages.get(sender.name)
+        if request.topic == protocol.BEAT:
+            beat = parse(Beat, request.header)
+            if stage and stage.hear(sender.token, beat, peer, host, now):
+                self._brief(stage, beat.sent)
             else:
-                self.hub.reply(peer, "_directive", {"stop": True})
-        elif stage and request["token"] == stage.token:
-            if request.topic == "_checkpoint":
-                stage.checkpoint = request.data
-            elif stage.name == "acquisition":
-                self.plan.source = request.header
-            else:
-                self.plan.describe_cleaned(request["array"])
-                self._directive = {}  # stages that waited for this are briefed now
+                self._dismiss(peer)
+        elif not stage or sender.token != stage.token:
+            return
+        elif request.topic == protocol.CHECKPOINT:
+            stage.checkpoint = request.data
+        elif request.topic == protocol.SOURCE:
+            self._source = parse(Source, request.header)
+        elif request.topic == protocol.OUTPUT:
+            self.plan.cleaned = parse(Output, request.header).array
+            self._directive = Directive()  # stages that waited for this are briefed now
 
-    def _brief(self, stage: Stage, beat: Json | None = None) -> None:
-        """Send the directive, and the assignment if the stage still lacks it."""
+    def _brief(self, stage: Stage, sent: float | None = None) -> None:
+        """Send the directive, and the task if the stage still lacks it. `sent` is its beat's time."""
         if stage.peer is None:
             return
-        clock = {"echo": beat["sent"], "now": time.time()} if beat else {}
-        lossless = [
-            s.sample for s in self.stages.values() if s.name in ("clean", *RECORDERS) and not s.over
-        ]
-        extra = {"floor": min(lossless)} if lossless else {}
-        self.hub.reply(stage.peer, "_directive", self._directive | clock | extra)
-        wanted = not stage.report["assigned"] and stage.name != "display"
-        if wanted and (task := self.plan.assignment(stage, self.stages)):
-            task |= {"hub_port": self.hub.inlet_port, "admit": self.hub.admitted}
-            self.hub.reply(stage.peer, "_assignment", task, stage.checkpoint)
-            stage.report["assigned"] = True
+        lossless = (s for s in self.stages.values() if s.name in (CLEAN, *RECORDERS) and not s.over)
+        floor = min((s.sample for s in lossless), default=None)
+        directive = replace(
+            self._directive, floor=floor, echo=(sent, clock.unix()) if sent else None
+        )
+        self.hub.reply(stage.peer, protocol.DIRECTIVE, header_of(directive))
+        wanted = not stage.beat.assigned and stage.name != DISPLAY
+        if wanted and (task := self.plan.task(stage, self.stages)):
+            header = header_of(task) | header_of(Route(self.hub.inlet_port, self.hub.admitted))
+            self.hub.reply(stage.peer, protocol.ASSIGNMENT, header, stage.checkpoint)
+            stage.beat.assigned = True
 
-    def _command(self, name: str, value: object) -> Json:
-        acquisition = self.stages["acquisition"]
-        if name == "stop":
+    def _dismiss(self, peer: bytes) -> None:
+        self.hub.reply(peer, protocol.DIRECTIVE, header_of(Directive(stop=True)))
+
+    def _command(self, command: Command) -> Reply:
+        acquisition, source = self.stages[ACQUISITION], self.plan.source
+        if command.name == "stop":
             self.stop_requests = max(1, self.stop_requests)
-            return {}
-        if not (self.plan.array and acquisition.peer and acquisition.state == "ready"):
-            return {"error": "No samples are being acquired just now. Try again when they are."}
+            return Reply()
+        if not (source and acquisition.peer and acquisition.state == "ready"):
+            return Reply("No samples are being acquired just now. Try again when they are.")
         try:
-            command = checked_command(name, value, self.plan.array, self.plan.source["length"])
+            command = checked_command(command, source.array, source.length)
         except InputError as error:
-            return {"error": str(error)}
-        self.hub.reply(acquisition.peer, "_command", command)
-        return {}
+            return Reply(str(error))
+        self.hub.reply(acquisition.peer, protocol.COMMAND, header_of(command))
+        return Reply()
 
     def _take(self, message: Message) -> None:
-        if message.topic == "_done":
-            if stage := self.stages.get(str(message.header.get("name"))):
-                stage.hear_done(message.header.get("token"))
+        if message.topic == protocol.DONE:
+            sender = parse(Sender, message.header)
+            if stage := self.stages.get(sender.name):
+                stage.hear_done(sender.token)
             return
         result = decode_result(message)
         if message.topic == "space":
@@ -165,62 +190,60 @@ class Supervisor:
         if self.journal.folder and self.plan.cleaned:
             self.journal.folder.cleaned = self.plan.cleaned
         if self.journal.add(result):
-            self.listener(message.topic, message.header)
+            self.listener(result)
 
     def _watch(self, now: float) -> None:
         for stage in self.stages.values():
-            if stage.name == "display" and stage.report.get("state") == "closed" and not stage.over:
+            if stage.name == DISPLAY and stage.report.state == "closed" and not stage.over:
                 self._window_closed(stage)
-            refusal = stage.report.get("final") and stage.report["error"]
+            refusal = stage.report.final and stage.report.error
             if refusal and not self.going and self.plan.part == 1:
                 raise InputError(refusal)
-            expendable = stage.name in ("acquisition", "display")
+            expendable = stage.name in (ACQUISITION, DISPLAY)
             if trouble := stage.watch(now, not (self.finishing and expendable)):
                 self._announce(trouble, stage.name)
-            vital = stage.name == "acquisition" or (self.plan.part == 1 and stage.name != "display")
+            vital = stage.name == ACQUISITION or (self.plan.part == 1 and stage.name != DISPLAY)
             if vital and stage.state == "failed" and not (self.going or self.stop_requests):
                 raise InputError(f"The run cannot start: {stage.alarms()[0]}")
 
     def _window_closed(self, display: Stage) -> None:
         """A replay or a demo ends with its window; a measurement does not."""
         display.state = "done"
-        if self.plan.source.get("paced", self.plan.folder is None):
+        if self.plan.source.paced if self.plan.source else self.plan.folder is None:
             self.stop_requests = max(1, self.stop_requests)
         else:
-            self.listener(
-                "notice", {"text": 'The run goes on. "rtmeg view" opens the window again.'}
-            )
+            self.listener('The run goes on. "rtmeg view" opens the window again.')
 
     def _start_when_ready(self) -> None:
         plan, stages = self.plan, self.stages
-        if self.going or not (plan.array and plan.config):
+        if self.going or not plan.source:
             return
-        doomed = stages["clean"].state == "failed"
+        doomed = stages[CLEAN].state == "failed"
         waiting = [s for s in stages.values() if s.state not in ("ready", "done", "failed")]
         # A device does not wait, so recording must begin before its first samples leave the ring.
-        acquired = stages["acquisition"].sample
-        urgent = acquired > plan.source["capacity"] / 2 or (acquired and self.stop_requests)
+        acquired = stages[ACQUISITION].sample
+        urgent = acquired > plan.source.capacity / 2 or (acquired and self.stop_requests)
         if waiting and not (urgent or doomed):
             return
         info = plan.info(stages)
         if plan.folder:
             self._open_folder(info)
         self.going = True
-        self.hub.publish(encode("info", info), retain=True)
-        self.listener("info", info)
+        self.hub.publish(encode("info", header_of(info)), retain=True)
+        self.listener(info)
 
-    def _open_folder(self, info: Json) -> None:
+    def _open_folder(self, info: Info) -> None:
         plan = self.plan
-        assert plan.folder and plan.array and plan.config
+        assert plan.folder and plan.source and plan.array and plan.config
         if plan.part == 1:
-            length = None if plan.job.loop else plan.source["length"]
+            length = None if plan.job.loop else plan.source.length
             seconds = min(filter(None, (plan.job.duration, length)), default=_SHORTEST_RECORDING)
             files = sum(name in self.stages and not self.stages[name].remote for name in RECORDERS)
             run_folder.check_space(
                 plan.folder, 8 * files * len(plan.array) * plan.array.sfreq, seconds
             )
-        facts = {"command": "live", "source": info["source"], "part": plan.part}
-        facts["chain"] = info["chain"] + info["analyses"]
+        facts: Json = {"command": "live", "source": info.source, "part": plan.part}
+        facts["chain"] = info.chain + info.analyses
         self.journal.folder = run_folder.RunFolder(plan.folder, plan.array, plan.config, facts)
 
     def _direct(self) -> None:
@@ -228,55 +251,45 @@ class Supervisor:
         streams, closed = {}, []
         for topic, name in SERVERS.items():
             stage = self.stages[name]
-            if stage.report.get("ports"):
-                host = stage.host if stage.remote else None
-                streams[topic] = {
-                    "host": host,
-                    "ports": stage.report["ports"],
-                    "public_key": stage.report["public_key"],
-                }
+            if ports := stage.report.ports:
+                streams[topic] = Server(
+                    stage.host if stage.remote else None, ports, stage.beat.public_key
+                )
             elif stage.over:
                 closed.append(topic)
-        directive = {
-            "go": self.going,
-            "finish": self.finishing,
-            "streams": streams,
-            "closed": closed,
-        }
+        directive = Directive(self.going, self.finishing, streams=streams, closed=closed)
         if directive != self._directive:
             self._directive = directive
             for stage in self.stages.values():
                 self._brief(stage)
 
     def _announce(self, message: str, source: str) -> None:
-        event = Result.of_event(
-            Event(self.stages["acquisition"].sample, "fault", message, 0, source)
-        )
-        sfreq, now = self.plan.array.sfreq if self.plan.array else 1.0, time.time()
+        event = Result.of_event(Event(self.stages[ACQUISITION].sample, "fault", message, 0, source))
+        sfreq, now = self.plan.array.sfreq if self.plan.array else 1.0, clock.unix()
         self.hub.publish(encode_result(event, sfreq, now, now))
 
     def _publish_status(self) -> None:
-        state = "stopping" if self.finishing else "running" if self.going else "starting"
         status, raised = describe_run(self.plan, self.stages, self.journal)
         for alarm, source in raised.items():
             if alarm not in self._alarms:
                 self._announce(alarm, source)
         self._alarms = list(raised)
-        status |= {"state": state, "control_port": self.hub.control_port}
-        status["dropped"] += self.hub.dropped
-        self.hub.publish(encode("status", status), retain=True)
-        self.listener("status", status)
+        status.state = "stopping" if self.finishing else "running" if self.going else "starting"
+        status.control_port = self.hub.control_port
+        status.dropped += self.hub.dropped
+        self.hub.publish(encode("status", header_of(status)), retain=True)
+        self.listener(status)
 
     def _finished(self) -> bool:
         if self.stop_requests > 1 or (
-            self.stop_requests and not self.going and not self.stages["acquisition"].sample
+            self.stop_requests and not self.going and not self.stages[ACQUISITION].sample
         ):
             return True
         if not (self.finishing and self.going):
             return False
-        working = [s for s in self.stages.values() if not s.over and s.name != "display"]
-        if self.stages["clean"].state == "failed":
-            working = [s for s in working if s.was_ready or s.name == "recorder"]
+        working = [s for s in self.stages.values() if not s.over and s.name != DISPLAY]
+        if self.stages[CLEAN].state == "failed":
+            working = [s for s in working if s.was_ready or s.name == RECORDER]
         progress, now = [(s.name, s.sample) for s in working], time.monotonic()
         if progress != self._progress[0]:
             self._progress = progress, now
@@ -285,7 +298,7 @@ class Supervisor:
     def _wind_up(self) -> None:
         for stage in self.stages.values():
             if stage.peer:
-                self.hub.reply(stage.peer, "_directive", {"stop": True})
+                self._dismiss(stage.peer)
         deadline = time.monotonic() + 3.0
         for stage in self.stages.values():
             stage.stop(max(0.0, deadline - time.monotonic()) if stage.was_ready else 0.0)
@@ -294,24 +307,26 @@ class Supervisor:
             self.journal.flush()
             try:
                 state = "incomplete" if self.problems() else "complete"
-                for text in self.journal.folder.close(state, self.journal.totals(self.stages)):
-                    self.listener("notice", {"text": f"Note: {text}"})
+                for text in self.journal.folder.close(
+                    state, self.journal.totals(self.stages).stored()
+                ):
+                    self.listener(f"Note: {text}")
             except OSError as error:
                 self.journal.problem = f"Cannot write to {self.plan.folder}: {error.strerror}."
 
     @property
     def changed(self) -> bool:
         """Whether the device came back with other channels or another rate."""
-        source = self.stages.get("acquisition")
-        return bool(source and source.report.get("changed") and not self.stop_requests)
+        source = self.stages.get(ACQUISITION)
+        return bool(source and source.report.changed and not self.stop_requests)
 
     def problems(self) -> list[str]:
         """Why the run did not do all that was asked, if it did not."""
         found = [self.journal.problem] if self.journal.problem else []
         for stage in self.stages.values() if self.going else ():
-            if stage.report.get("incomplete"):
+            if stage.report.incomplete:
                 found += stage.own_alarms()
-            elif stage.state != "done" and stage.name != "display":
+            elif stage.state != "done" and stage.name != DISPLAY:
                 found += stage.alarms() if stage.over else [f"{stage.name} did not finish."]
         if self.journal.unrecorded:
             found.append(f"{self.journal.unrecorded} samples are missing from the recording.")

@@ -13,6 +13,7 @@ from typing import BinaryIO, NamedTuple
 
 from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
+from rtmeg.storage import disk
 from rtmeg.storage import fif_tags as fif
 
 _INFO_BLOCK = 101
@@ -146,7 +147,7 @@ def mend(layout: Layout, tail: bytes = b"") -> bool:
         file.truncate(layout.end + len(TERMINATOR))
         if tail:
             extend(file, layout.end, tail)
-        os.fsync(file.fileno())
+        disk.sync(file.fileno())
     return True
 
 

@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from rtmeg.storage import disk
 from rtmeg.storage import fif_layout as layout
 from rtmeg.storage import fif_tags as fif
 from rtmeg.storage.fif_header import add_bads, fif_header, listed_bads
@@ -76,7 +77,7 @@ class FifWriter:
         draft.write_bytes(content + layout.TERMINATOR)
         if self._bads:
             add_bads(draft, self._bads)
-        draft.replace(path)
+        disk.replace(draft, path)
         if self._file:
             self._finish(self._file, self._parts)
         self._file = path.open("r+b", buffering=0)
@@ -92,7 +93,7 @@ class FifWriter:
         """Push what is written to the disk. May be called from another thread."""
         if file := self._file:
             with suppress(ValueError):  # closed, and so synced, in the meantime
-                os.fsync(file.fileno())
+                disk.sync(file.fileno())
 
     def close(self) -> None:
         if file := self._file:
@@ -103,5 +104,5 @@ class FifWriter:
     def _finish(self, file: BinaryIO, next_number: int | None) -> None:
         end = layout.extend(file, self._end, layout.closing(self.path, next_number))
         file.truncate(end + len(layout.TERMINATOR))
-        os.fsync(file.fileno())
+        disk.sync(file.fileno())
         file.close()

@@ -14,6 +14,7 @@ from rtmeg import __version__
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
+from rtmeg.storage import disk
 from rtmeg.storage.config_file import save_config
 from rtmeg.storage.tables import Table
 from rtmeg.storage.warnings import Warnings
@@ -108,7 +109,7 @@ def read_array(folder: Path) -> SensorArray:
 def write_summary(folder: Path, summary: Json) -> None:
     draft = folder / f".{SUMMARY}.new"
     draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    draft.replace(folder / SUMMARY)
+    disk.replace(draft, folder / SUMMARY)
 
 
 def check_unused(path: Path) -> None:

@@ -10,10 +10,10 @@ import zmq
 
 from rtmeg.errors import InputError
 from rtmeg.transport.keys import load_keys
+from rtmeg.transport.messages import Command, Reply, header_of, parse
 from rtmeg.transport.registry import find_address
 from rtmeg.transport.sockets import Sockets, send, split_address, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
-from rtmeg.types import Json
 
 _DESCRIPTIVE = ("info", "status")
 _PATIENCE = 5.0
@@ -113,29 +113,27 @@ def command(
 
     Returns once the change is accepted, and raises `InputError` if it is refused.
     """
-    reply = request("command", {"name": name, "value": value}, address, keys, timeout)
-    if reply.get("error"):
-        raise InputError(reply["error"])
+    request(Command(name, value), address, keys, timeout)
 
 
 def request(
-    topic: str,
-    header: Json,
+    change: Command,
     address: str | None,
     keys: str | Path | None,
     timeout: float = _PATIENCE,
-    port: int | None = None,
-) -> Json:
-    """One exchange on the control channel."""
+    port: int = 0,
+) -> None:
+    """Send a command to the control `port`, which is asked for if it is 0."""
     address = address or find_address()
     port = port or control_port(address, keys, timeout)
     sockets = Sockets(load_keys(Path(keys)) if keys else None)
     try:
         socket = sockets.open(zmq.DEALER)
         sockets.connect(socket, split_address(address)[0], port)
-        send(socket, encode(topic, header))
+        send(socket, encode("command", header_of(change)))
         if not socket.poll(round(1e3 * timeout)):
             raise InputError(f"The pipeline at {address} did not answer in {timeout:g} s.")
-        return decode(socket.recv_multipart()).header
+        if refusal := parse(Reply, decode(socket.recv_multipart()).header).error:
+            raise InputError(refusal)
     finally:
         sockets.close()

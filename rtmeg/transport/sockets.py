@@ -1,17 +1,16 @@
 """ZeroMQ sockets as rtmeg opens them: loopback unless keyed, bounded, never lingering."""
 
 import ipaddress
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import zmq
+from zmq.utils import z85
 
 from rtmeg.errors import InputError
 from rtmeg.limits import MAX_MESSAGE_BYTES
-
-if TYPE_CHECKING:
-    from zmq.auth.thread import ThreadAuthenticator
 
 LOOPBACK = "127.0.0.1"
 # pyzmq's conveniences cost more than the calls they wrap, so the hot path goes below them.
@@ -72,7 +71,8 @@ class Sockets:
         self.keys = keys
         self.context = zmq.Context()
         self._admitted: set[bytes] = set()
-        self._guard: ThreadAuthenticator | None = None
+        self._guard: threading.Thread | None = None
+        self._closing = False
 
     def open(self, kind: int, queue: int = 1000) -> zmq.Socket:
         """A socket that queues at most `queue` messages per peer; 0 is unbounded."""
@@ -124,20 +124,27 @@ class Sockets:
     def admit(self, public_keys: Iterable[str]) -> None:
         self._admitted = {key.encode() for key in public_keys}
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Whether a client's key is admitted. The name is the one pyzmq's authenticator calls."""
-        return key in self._admitted
-
     def close(self) -> None:
         """Close every socket. Threads that use them must have ended."""
+        self._closing = True
         if self._guard:
-            self._guard.stop()
+            self._guard.join()
         self.context.destroy(linger=0)
 
     def _start_guard(self) -> None:
         if self._guard is None:
-            from zmq.auth.thread import ThreadAuthenticator
-
-            self._guard = ThreadAuthenticator(self.context)
+            requests = self.open(zmq.REP)
+            requests.bind("inproc://zeromq.zap.01")
+            self._guard = threading.Thread(target=self._judge, args=(requests,), daemon=True)
             self._guard.start()
-            self._guard.configure_curve_callback("*", self)
+
+    def _judge(self, requests: zmq.Socket) -> None:
+        """Answer ZeroMQ's authentication requests (ZAP, RFC 27).
+
+        pyzmq's own authenticator needs a kind of asyncio loop that Windows does not start by default.
+        """
+        while not self._closing:
+            if frames := waiting(requests, 100):
+                version, number, _, _, _, mechanism, *key = frames
+                known = mechanism == b"CURVE" and z85.encode(key[0]) in self._admitted
+                send(requests, [version, number, b"200" if known else b"400", b"", b"", b""])

@@ -9,7 +9,8 @@ import pytest
 from rtmeg import InputError
 from rtmeg.archive import cluster
 from rtmeg.cli.batch import process_all
-from rtmeg.cli.headroom import verdict
+from rtmeg.cli.headroom import Reading, verdict
+from rtmeg.transport.messages import StageStatus, Status
 from tests.support.running import rows, run, wait_until, write
 
 HFC = '[[clean]]\nstep = "hfc"\n[dipole]\n'
@@ -121,12 +122,11 @@ def test_bench_runs_a_config_and_leaves_nothing(recording, tmp_path):
 
 def test_headroom_is_that_of_the_busiest_stage_or_of_all_cores():
     def status(at, skipped=0):
-        stage = {"state": "ready", "sample": 100 * at, "latency": None, "restarts": 0}
         stages = {
-            n: stage | {"cpu": load * at, "skipped": skipped}
-            for n, load in (("a", 0.4), ("b", 0.1))
+            name: StageStatus("ready", sample=100 * at, cpu=load * at, skipped=skipped)
+            for name, load in (("a", 0.4), ("b", 0.1))
         }
-        return {"at": at, "cpu": 0, "sample": 100 * at, "lost": 0, "stages": stages}
+        return Reading(Status("running", 100 * at, stages=stages), at, 0)
 
     assert list(verdict(status(1), status(5), 100, 4))[-1] == "Headroom: 2.5 ×, set by a."
     assert "2.0 ×, set by all" in list(verdict(status(1), status(5), 100, 1))[-1]

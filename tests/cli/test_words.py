@@ -2,17 +2,17 @@
 
 from rtmeg import Event, Flag, Result
 from rtmeg.cli.terminal import Terminal
+from rtmeg.runtime.journal import Totals
 from rtmeg.storage.warnings import Warnings
+from rtmeg.transport.messages import Info, Status
 
 
 def test_the_terminal_gives_the_reason_in_place_of_a_flagged_dipole(capsys):
-    terminal, stage = Terminal(False), {"latency": None, "skipped": 0}
-    array = {"sfreq": 100.0, "names": ["a"], "notes": []}
-    terminal.hear("info", {"array": array, "source": "a", "chain": [], "analyses": []})
-    terminal.hear("dipole", {"x": 0.077, "y": 0, "z": 0, "gof": 0.5, "flags": Flag.NO_SOURCE.value})
-    status = {"state": "stopping", "alarms": [], "sample": 1, "rate": 1, "gaps": 0}
-    terminal.hear("status", status | {"shielding": None, "stages": {"clean": stage}})
-    terminal.hear("totals", {"stages": {}, "samples": 1, "gaps": 0, "lost": 0, "folder": None})
+    terminal, array = Terminal(False), {"sfreq": 100.0, "names": ["a"], "notes": []}
+    terminal.hear(Info(array, None, None, [], "a", None, 1))
+    terminal.hear(Result("dipole", 0, {"x": 0.077, "y": 0, "z": 0, "gof": 0.5}, Flag.NO_SOURCE))
+    terminal.hear(Status("stopping", 1))
+    terminal.hear(Totals(1, 0, 0, None, {}, None))
     said = capsys.readouterr().out
     assert "no trusted dipole (no clear source)" in said and "77" not in said
 

@@ -146,7 +146,7 @@ def test_another_address_needs_keys():
 
 
 def test_a_remote_stage_takes_the_supervisors_time_from_the_quickest_exchange():
-    link = SimpleNamespace(_round_trips=[], report={})
+    link = SimpleNamespace(_round_trips=[])
     for sent, there, back in ((10.0, 110.09, 10.1), (11.0, 111.001, 11.002), (12.0, 112.001, 12.3)):
         Link._set_clock(link, sent, there, back)
-    assert link.report["clock_offset"] == pytest.approx(100)
+    assert link._offset == pytest.approx(100)

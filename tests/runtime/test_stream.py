@@ -8,6 +8,7 @@ import pytest
 import zmq
 
 from rtmeg import Block, Event, SensorArray
+from rtmeg.runtime.protocol import Directive, Server
 from rtmeg.runtime.ring import Ring
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.stream_server import StreamServer
@@ -30,8 +31,7 @@ class Stream:
             dropped=0,
         )
         self.server = StreamServer(link, "clean", 2, Ring(2, 100_000))
-        listed = {"host": None, "ports": self.server.ports, "public_key": None}
-        link.directive = {"streams": {"clean": listed}}
+        link.directive = Directive(streams={"clean": Server(None, self.server.ports, None)})
         self.client = StreamClient(link, "clean", SensorArray.create(["A", "B"], 1000.0), 0)
 
     def publish(self, operator=None, events=(), flags=0):

@@ -24,12 +24,9 @@ class StagesPanel(Panel):
 
     def refresh(self) -> str | None:
         part, self.rows = self.part, []
-        for name, stage in (part.status.get("stages") or {}).items():
-            latency = (
-                MISSING if stage.get("latency") is None else f"{1e3 * stage['latency']:.1f} ms"
-            )
-            counts = (str(stage.get(key, 0)) for key in ("skipped", "restarts"))
-            self.rows.append((name, stage["state"], latency, *counts))
+        for name, stage in part.status.stages.items() if part.status else ():
+            latency = MISSING if stage.latency is None else f"{1e3 * stage.latency:.1f} ms"
+            self.rows.append((name, stage.state, latency, str(stage.skipped), str(stage.restarts)))
         events = [event for event in part.events if event.kind != "trigger"][:-21:-1]
         self.log = [f"{clock(e.sample / part.array.sfreq)}  {e.kind}  {e.value}" for e in events]
         self.canvas.update()

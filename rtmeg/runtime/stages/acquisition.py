@@ -1,20 +1,23 @@
 """Reads the driver into the ring and publishes it, through unplugging, stalls and restarts."""
 
+import hashlib
+import json
 import time
 from contextlib import suppress
 
 from rtmeg.drivers import Chunk, PacedDriver
 from rtmeg.errors import InputError
 from rtmeg.pipeline.intake import Intake
-from rtmeg.pipeline.job import Job
 from rtmeg.pipeline.replay import ReplayDriver
 from rtmeg.pipeline.sensors import apply_sensors
 from rtmeg.runtime.link import Link
+from rtmeg.runtime.protocol import RAW, SOURCE
 from rtmeg.runtime.ring import Ring, ring_capacity
 from rtmeg.runtime.stream_server import StreamServer
+from rtmeg.runtime.tasks import Source, SourceTask
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import OPERATOR, Event, Result
-from rtmeg.types import Json
+from rtmeg.transport.messages import Command, ReplayStatus
 
 _READ_SECONDS = 0.1
 _RETRY_SECONDS = 0.5
@@ -22,8 +25,7 @@ _STALLS_BEFORE_RECONNECTING = 3
 
 
 def run(link: Link) -> None:
-    task = link.assignment()
-    acquisition = Acquisition(link, Job.model_validate(task["job"]), task["part"], task["resume"])
+    acquisition = Acquisition(link, link.assignment(SourceTask))
     try:
         acquisition.start()
         acquisition.stream()
@@ -32,48 +34,47 @@ def run(link: Link) -> None:
     link.done()
 
 
-def _signature(array: SensorArray) -> list[object]:
-    """What must stay the same for samples to belong in one file."""
-    return [list(array.names), list(array.units), array.sfreq]
+def _signature(array: SensorArray) -> str:
+    """What must stay the same for samples to belong in one file, which holds one head transform."""
+    pose = None if array.dev_head is None else array.dev_head.tolist()
+    facts = array.names, array.units, array.sfreq, array.grade, pose
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
 
 
 class Acquisition:
     """`resume` is where an earlier process of this run had got to, if there was one."""
 
-    def __init__(self, link: Link, job: Job, part: int, resume: Json | None) -> None:
-        self.link, self.job, self.part, self.resume = link, job, part, resume
-        self.driver = job.make_driver()
+    def __init__(self, link: Link, task: SourceTask) -> None:
+        self.link, self.job, self.part, self.resume = link, task.job, task.part, task.resume
+        self.driver = task.job.make_driver()
         self.connected = False
         self._commands: list[Event] = []
         # Why the next samples will not follow from the last ones, if they will not.
-        self._interruption = "acquisition was restarted" if resume else ""
+        self._interruption = "acquisition was restarted" if task.resume else ""
         self._stalled = False
         self._retry_at = 0.0
 
     def start(self) -> None:
         link, config, driver = self.link, self.job.given, self.driver
-        if self.resume:
-            array = SensorArray.from_json(self.resume["array"])
-            self._signature = self.resume["signature"]
-            self._anchor = self.resume["anchor"] or [0, link.now()]
+        if resume := self.resume:
+            array, self._signature = resume.source.array, resume.source.signature
+            link.progress.anchor, link.progress.replay = resume.anchor, resume.replay
         else:
             array = self._first_array()
-            self._anchor = [0, link.now()]
-        position = self.resume["sample"] if self.resume else 0
+        self._anchor = link.progress.anchor or (0, link.now())
+        position = resume.sample if resume else 0
         self.intake = Intake(array, config.sensors.triggers, position, self.job.limit(array))
         ring = Ring(len(array), ring_capacity(array, config.runtime.ring), position)
-        self.server = StreamServer(link, "raw", len(array), ring)
-        link.sfreq = array.sfreq
+        self.server = StreamServer(link, RAW, len(array), ring)
+        link.sfreq, link.report.ports = array.sfreq, self.server.ports
         paced = isinstance(driver, PacedDriver)
-        if not self.resume:
+        if not resume:
             length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
-            facts = {"array": array.to_json(), "signature": self._signature, "length": length}
-            if not self.job.config:
-                facts["config"] = self.job.choose(array, driver)[0].model_dump(mode="json")
-            link.tell("_described", facts | {"paced": paced, "capacity": ring.capacity})
-        link.ready(ports=self.server.ports, sample=position)
+            chosen = None if self.job.config else self.job.choose(array, driver)[0]
+            link.tell(SOURCE, Source(array, self._signature, length, paced, ring.capacity, chosen))
+        link.ready(position)
         if paced:
-            link.wait(lambda: link.directive.get("go") or self._asked_to_finish)
+            link.wait(lambda: link.directive.go or self._asked_to_finish)
         self._heard = time.monotonic()
 
     def _first_array(self) -> SensorArray:
@@ -88,7 +89,7 @@ class Acquisition:
 
     @property
     def _asked_to_finish(self) -> bool:
-        return bool(self.link.orphaned or self.link.directive.get("finish"))
+        return self.link.orphaned or self.link.directive.finish
 
     def stream(self) -> None:
         link = self.link
@@ -115,7 +116,8 @@ class Acquisition:
         """A file can wait, so a fast replay is not let past what the ring can hand on."""
         if not isinstance(self.driver, ReplayDriver) or self.driver.speed <= 1:
             return False
-        held = self.server.ring.count_from(self.link.directive.get("floor", self.intake.position))
+        floor = self.link.directive.floor
+        held = self.server.ring.count_from(self.intake.position if floor is None else floor)
         return held > 0.5 * self.server.ring.capacity
 
     def _read(self) -> None:
@@ -144,13 +146,12 @@ class Acquisition:
         if reason or self._stalled:
             link.alarm(None)
         self._commands, self._interruption, self._stalled = [], "", False
-        self._heard, self._anchor = time.monotonic(), [block.stop, arrived]
-        link.report.update(sample=block.stop, anchor=self._anchor)
+        self._heard, self._anchor = time.monotonic(), (block.stop, arrived)
+        link.progress.sample, link.progress.anchor = block.stop, self._anchor
         if isinstance(self.driver, ReplayDriver):
-            link.report["replay"] = {
-                "position": self.driver.position / link.sfreq,
-                "speed": self.driver.speed,
-            }
+            link.progress.replay = ReplayStatus(
+                self.driver.position / link.sfreq, self.driver.speed
+            )
 
     def _expected(self, now: float) -> int:
         """The index that the device would have reached by now, had it gone on."""
@@ -190,7 +191,7 @@ class Acquisition:
         if time.monotonic() < self._retry_at:
             time.sleep(_READ_SECONDS)
             return
-        self.link.report["opening"] = True  # a sensor that has rebooted may take minutes
+        self.link.report.opening = True  # a sensor that has rebooted may take minutes
         try:
             array = self.driver.open()
         except (OSError, InputError) as error:
@@ -199,20 +200,20 @@ class Acquisition:
             return
         finally:
             self.link.tick()
-            self.link.report["opening"] = False
+            self.link.report.opening = False
             self._retry_at = time.monotonic() + _RETRY_SECONDS
         if _signature(array) != self._signature:
-            self.link.update(changed=True)
+            self.link.report.changed = True
             raise EOFError
         self.connected, self._heard = True, time.monotonic()
         if isinstance(self.driver, ReplayDriver) and self.resume:
-            replay = self.resume["replay"] or {"position": 0.0, "speed": self.driver.speed}
-            self.driver.set_speed(replay["speed"])
+            replay = self.resume.replay or ReplayStatus(0.0, self.driver.speed)
+            self.driver.set_speed(replay.speed)
             passed = self._expected(self.link.now()) - self._anchor[0]
-            self.driver.seek(round(replay["position"] * array.sfreq) + passed, "")
+            self.driver.seek(round(replay.position * array.sfreq) + passed, "")
 
-    def _obey(self, command: Json) -> None:
-        name, value, sfreq = command["name"], command["value"], self.link.sfreq
+    def _obey(self, command: Command) -> None:
+        name, value, sfreq = command.name, command.value, self.link.sfreq
         if name == "baseline":
             self._commands.append(Event(0, name, "", round(value * sfreq), OPERATOR))
         elif name not in ("seek", "speed"):

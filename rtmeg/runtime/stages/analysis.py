@@ -4,12 +4,12 @@ import os
 import time
 from math import inf
 
-from rtmeg.config.model import Config
 from rtmeg.outputs.relay import ResultRelay
 from rtmeg.pipeline.analyses import build_analysis, load_builder
 from rtmeg.runtime.link import Link
+from rtmeg.runtime.protocol import CHECKPOINT, CLEANED
 from rtmeg.runtime.stream_client import StreamClient
-from rtmeg.sensors.array import SensorArray
+from rtmeg.runtime.tasks import Task
 from rtmeg.stream.analysis import Analysis
 from rtmeg.stream.block import Block, Flag
 from rtmeg.transport.payloads import pack_arrays, unpack_arrays
@@ -42,26 +42,23 @@ class Pace:
 
 def run(link: Link) -> None:
     load_builder(link.name)  # while the stages before this one set themselves up
-    task = link.assignment()
-    config, array = Config.model_validate(task["config"]), SensorArray.from_json(task["array"])
-    client = StreamClient(link, "clean", array, 0)
+    task = link.assignment(Task)
+    config, array = task.config, task.array
+    client = StreamClient(link, CLEANED, array, 0)
     analysis = build_analysis(link.name, config, array, client.operator())
     emitted = 0
-    if resume := task["resume"]:
-        emitted = resume["emitted"]
-        client.position = max(0, resume["sample"] - analysis.memory)
-        if task.data is not None:
-            analysis.restore(unpack_arrays(task.data))
+    if resume := task.resume:
+        emitted = resume.emitted
+        client.position = max(0, resume.sample - analysis.memory)
+        if link.checkpoint is not None:
+            analysis.restore(unpack_arrays(link.checkpoint))
     relay = ResultRelay(config.outputs, link.name, analysis.columns)
     if link.name == "imaging" and hasattr(os, "nice"):
         os.nice(10)  # a slow method then takes only the time that the other stages leave
     link.sfreq = array.sfreq
-    link.ready(
-        lines=[analysis.describe()],
-        sample=resume["sample"] if resume else 0,
-        memory=analysis.memory,
-    )
-    link.wait(lambda: link.directive.get("go"))
+    link.progress.lines, link.progress.memory = [analysis.describe()], analysis.memory
+    link.ready(resume.sample if resume else 0)
+    link.wait_to_go()
     # A late value is withheld anyway, so feedback skips ahead sooner.
     lag = min(config.runtime.max_lag, getattr(analysis, "max_age", inf) / 2)
     _follow(link, client, analysis, relay, Pace(array.sfreq, lag), emitted, bool(resume))
@@ -79,7 +76,7 @@ def _follow(
     resumed: bool,
 ) -> None:
     """`emitted` is the index before which an earlier process has already published."""
-    warm_at = max(emitted, link.report["sample"]) + analysis.memory if resumed else 0
+    warm_at = max(emitted, link.progress.sample) + analysis.memory if resumed else 0
     checkpoint, announced, announced_at = analysis.checkpoint, 0, 0.0
     for blocks in client:
         for block in blocks:
@@ -99,16 +96,15 @@ def _follow(
             pace.spent(time.perf_counter() - started, block)
             if results:
                 link.latencies.append(link.now() - block.arrived)
-            link.report.update(
-                sample=max(block.stop, link.report["sample"]), skipped=analysis.skipped
-            )
+            link.progress.sample = max(block.stop, link.progress.sample)
+            link.report.skipped = analysis.skipped
             link.tick()
         if blocks and client.position >= client.newest:
             client.rest()
             analysis.catch_up()
         if analysis.checkpoint is not checkpoint:
             checkpoint = analysis.checkpoint
-            link.tell("_checkpoint", {}, pack_arrays(checkpoint))
+            link.tell(CHECKPOINT, data=pack_arrays(checkpoint))
         if analysis.skipped > announced and (client.ended or time.monotonic() > announced_at + 1):
             message = (
                 f"{link.name} cannot keep up and skipped {analysis.skipped - announced} windows"

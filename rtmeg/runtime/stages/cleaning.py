@@ -3,37 +3,39 @@
 from contextlib import suppress
 
 from rtmeg.clean.shielding import ShieldingMeter
-from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.outputs.relay import StreamRelay
 from rtmeg.pipeline.cleaning import build_chain
 from rtmeg.runtime.link import Link
+from rtmeg.runtime.protocol import CLEANED, OUTPUT, RAW
 from rtmeg.runtime.ring import Ring, ring_capacity
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.stream_server import StreamServer
-from rtmeg.sensors.array import SensorArray
+from rtmeg.runtime.tasks import Output, Task
 from rtmeg.stream.block import CLEANING, Flag, Result
 
 
 def run(link: Link) -> None:
-    task = link.assignment()
-    config, array = Config.model_validate(task["config"]), SensorArray.from_json(task["array"])
-    chain, resume = build_chain(config, array), task["resume"]
+    task = link.assignment(Task)
+    config, array, resume = task.config, task.array, task.resume
+    chain = build_chain(config, array)
     position, warm_at = 0, 0
     if resume:
-        position = resume["sample"]
-        warm_at = resume["emitted"] + chain.memory
+        position = resume.sample
+        warm_at = resume.emitted + chain.memory
         with suppress(InputError):
-            chain.set_bads(resume["bads"])
+            chain.set_bads(resume.bads)
     ring = Ring(len(array), ring_capacity(array, config.runtime.ring / 2), position)
-    server = StreamServer(link, "clean", len(array), ring, chain.operator)
-    client, meter = StreamClient(link, "raw", array, position), ShieldingMeter(array)
+    server = StreamServer(link, CLEANED, len(array), ring, chain.operator)
+    client, meter = StreamClient(link, RAW, array, position), ShieldingMeter(array)
     relay = StreamRelay(config.outputs, chain.output)
-    sent = resume["emitted"] if resume else 0
+    sent = resume.emitted if resume else 0
     link.sfreq = array.sfreq
-    link.tell("_described", {"array": chain.output.to_json()})
-    link.ready(ports=server.ports, sample=position, lines=[step.describe() for step in chain.steps])
-    link.wait(lambda: link.directive.get("go"))
+    link.tell(OUTPUT, Output(chain.output))
+    link.report.ports, link.progress.bads = server.ports, chain.operator.bads
+    link.progress.lines = [step.describe() for step in chain.steps]
+    link.ready(position)
+    link.wait_to_go()
     measured = position
     for blocks in client:
         for block in blocks:
@@ -51,14 +53,14 @@ def run(link: Link) -> None:
                     Result.of_event(e) for e in cleaned.events if e.source.startswith(CLEANING)
                 )
                 meter.add(block, cleaned)
-            link.report.update(sample=block.stop, bads=chain.operator.bads)
+            link.progress.sample, link.progress.bads = block.stop, chain.operator.bads
         measuring = client.position >= measured + array.sfreq
         if chain.due or measuring:
             client.rest()
             chain.catch_up()
             server.announce(chain.operator)
         if measuring:
-            link.report["shielding"], measured = meter.db(), client.position
+            link.report.shielding, measured = meter.db(), client.position
     server.end()
-    link.update(shielding=meter.db())
+    link.report.shielding = meter.db()
     link.done()

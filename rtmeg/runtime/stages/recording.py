@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rtmeg.config.model import Config
 from rtmeg.runtime.link import Link
+from rtmeg.runtime.protocol import CLEANED, RAW, RECORDER
 from rtmeg.runtime.stream_client import StreamClient
-from rtmeg.sensors.array import SensorArray
+from rtmeg.runtime.tasks import Task
 from rtmeg.storage import run_folder
 from rtmeg.storage.fif_writer import FifWriter, fif_header
 from rtmeg.stream.block import Block
@@ -21,21 +21,22 @@ _RETRY_SECONDS = 0.5
 
 
 def run(link: Link) -> None:
-    task = link.assignment()
-    config, array = Config.model_validate(task["config"]), SensorArray.from_json(task["array"])
+    task = link.assignment(Task)
+    config, array = task.config, task.array
+    assert task.folder
     topic, name = (
-        ("raw", run_folder.ACQUIRED) if link.name == "recorder" else ("clean", run_folder.CLEANED)
+        (RAW, run_folder.ACQUIRED) if link.name == RECORDER else (CLEANED, run_folder.CLEANED)
     )
     header = fif_header(array)
-    folder = Path(task["folder"])
+    folder = Path(task.folder)
     if link.contact.out:
-        folder = Path(link.contact.out) / (f"part-{task['part']}" if task["part"] > 1 else "")
-        if not task["resume"]:
+        folder = Path(link.contact.out) / (f"part-{task.part}" if task.part > 1 else "")
+        if not task.resume:
             run_folder.check_space(folder, 8 * len(array) * array.sfreq, 60)
         folder.mkdir(parents=True, exist_ok=True)
     link.sfreq = array.sfreq
-    link.ready(sample=task["resume"]["sample"] if task["resume"] else 0)
-    link.wait(lambda: link.directive.get("go"))
+    link.ready(task.resume.sample if task.resume else 0)
+    link.wait_to_go()
     writer = FifWriter(folder / name, header, round(1e6 * config.record.split_mb))
     threading.Thread(target=_keep_synced, args=(link, writer), daemon=True).start()
     try:
@@ -59,8 +60,8 @@ def _record(link: Link, client: StreamClient, writer: FifWriter) -> None:
                 client.announce_loss(*losses.popitem())
         except OSError as error:
             link.alarm(f"NOT RECORDING: cannot write {writer.path}: {error.strerror}.")
-            if link.directive.get("finish"):
-                link.update(incomplete=True)
+            if link.directive.finish:
+                link.report.incomplete = True
                 return
             # What could not be written is fetched again, for as long as the ring holds it.
             client.rewind(writer.position)
@@ -69,7 +70,7 @@ def _record(link: Link, client: StreamClient, writer: FifWriter) -> None:
         if blocks:
             link.alarm(None)
             link.latencies.append(link.now() - blocks[0].arrived)
-        link.report["sample"] = writer.position
+        link.progress.sample = writer.position
         if client.position >= client.newest and not client.ended:
             time.sleep(_WRITE_SECONDS)
 
@@ -89,9 +90,9 @@ def _keep_synced(link: Link, writer: FifWriter) -> None:
         time.sleep(_SYNC_SECONDS)
         try:
             writer.sync()
-            link.report["free"] = run_folder.free_bytes(writer.path.parent)
+            link.progress.free = run_folder.free_bytes(writer.path.parent)
             if not writer.path.exists() and writer.position:
                 raise FileNotFoundError(2, "the file was moved or deleted")
-            link.report["disk_alarm"] = None
+            link.report.disk_alarm = None
         except OSError as error:
-            link.report["disk_alarm"] = f"{writer.path} may not be safe on disk: {error.strerror}."
+            link.report.disk_alarm = f"{writer.path} may not be safe on disk: {error.strerror}."

@@ -1,0 +1,115 @@
+"""The public messages about a run, as typed objects. See docs/wire-format.md."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Literal, TypeVar
+
+from pydantic import TypeAdapter
+
+from rtmeg.transport.wire import MalformedMessage
+from rtmeg.types import Json
+
+Typed = TypeVar("Typed")
+StageState = Literal["starting", "ready", "restarting", "failed", "done"]
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def parse(kind: type[Typed], header: Json) -> Typed:
+    """A header as a dataclass. Fields that this release does not know are ignored."""
+    try:
+        typed: Typed = _adapter(kind).validate_python(header)  # type: ignore[arg-type]
+    except (ValueError, TypeError, KeyError) as error:
+        raise MalformedMessage(str(error)) from None
+    return typed
+
+
+def header_of(typed: object) -> Json:
+    header: Json = _adapter(type(typed)).dump_python(typed, warnings=False)  # type: ignore[arg-type]
+    return header
+
+
+@dataclass(slots=True)
+class StageStatus:
+    state: StageState
+    pid: int | None = None
+    remote: bool = False
+    sample: int = 0
+    latency: float | None = None
+    cpu: float = 0.0
+    skipped: int = 0
+    restarts: int = 0
+
+
+@dataclass(slots=True)
+class RecordingStatus:
+    folder: str = ""
+    sample: int = 0
+    free: int | None = None
+    seconds_left: float | None = None
+
+
+@dataclass(slots=True)
+class ReplayStatus:
+    position: float
+    speed: float
+
+
+@dataclass(slots=True)
+class Status:
+    state: Literal["starting", "running", "stopping"]
+    sample: int = 0
+    rate: float = 0.0
+    gaps: int = 0
+    lost: int = 0
+    shielding: float | None = None
+    stages: dict[str, StageStatus] = field(default_factory=dict)
+    alarms: list[str] = field(default_factory=list)
+    recording: RecordingStatus | None = None
+    replay: ReplayStatus | None = None
+    dropped: int = 0
+    control_port: int = 0
+
+    def latency(self, *stages: str) -> float | None:
+        """That of the first of these stages to have one."""
+        known = (self.stages[name].latency for name in stages if name in self.stages)
+        return next((latency for latency in known if latency is not None), None)
+
+
+@dataclass(slots=True)
+class Sphere:
+    origin: tuple[float, float, float]
+    radius: float
+
+
+@dataclass(slots=True)
+class ReplayInfo:
+    duration: float
+
+
+@dataclass(slots=True)
+class Info:
+    """`array` and `config` stay plain, since a subscriber may be older than the pipeline."""
+
+    array: Json
+    head: Sphere | None
+    config: Json | None
+    chain: list[str]
+    source: str
+    replay: ReplayInfo | None
+    part: int
+    analyses: list[str] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Command:
+    name: str
+    value: Any = ""
+
+
+@dataclass(slots=True)
+class Reply:
+    error: str | None = None
