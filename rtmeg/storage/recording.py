@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import Event
@@ -13,7 +14,8 @@ class Recording:
     """`read(start, stop)` gives float64 (channels, n) in SI units, without loading the rest.
 
     `gaps` are ascending `(start, stop)` spans that hold no real samples. `events` are those that
-    are not on a trigger channel, ascending.
+    are not on a trigger channel, ascending. `files` are all that its reader took anything from,
+    such as later parts and sidecars; `open_recording` adds the one that was named.
     """
 
     array: SensorArray
@@ -21,6 +23,7 @@ class Recording:
     read: Callable[[int, int], Matrix]
     gaps: tuple[tuple[int, int], ...] = ()
     events: tuple[Event, ...] = ()
+    files: tuple[Path, ...] = ()
 
     @property
     def duration(self) -> float:
