@@ -22,6 +22,15 @@ def trigger_picks(array: SensorArray, names: Sequence[str] | None = None) -> Ind
     return array.find(composite[:1]) if composite else stim
 
 
+def _placed(events: Iterable[Event], start: int, last: int) -> list[Event]:
+    """Events that count from `start`, by the stream's index. Only a seam cannot be in the past."""
+    placed = []
+    for event in events:
+        earliest = start if event.kind == "seam" else 0
+        placed.append(event._replace(sample=max(earliest, start + min(int(event.sample), last))))
+    return placed
+
+
 class Intake:
     """Numbers samples from `position` on, and stops at index `limit`."""
 
@@ -36,10 +45,15 @@ class Intake:
         self.gaps = self.lost = 0
         self._triggers = trigger_picks(array, triggers)
         self._levels = np.zeros((len(self._triggers), 1))
+        self._waiting: list[Event] = []
 
     @property
     def finished(self) -> bool:
         return self.limit is not None and self.position >= self.limit
+
+    def keep(self, events: Iterable[Event]) -> None:
+        """Hold events that came without samples, counted from `position`, for the next block."""
+        self._waiting += _placed(events, self.position, 0)
 
     def take(self, chunk: Chunk, commands: Iterable[Event] = (), reason: str = "") -> Block:
         """The chunk as a block, with `commands` placed at its first sample.
@@ -63,14 +77,14 @@ class Intake:
             self.gaps, self.lost = self.gaps + 1, self.lost + lost
         self.position = start + data.shape[1]
         if data.shape[1]:
-            last = chunk.data.shape[1] - 1
-            placed = (
-                e._replace(sample=start + min(max(int(e.sample), 0), last)) for e in chunk.events
-            )
+            placed = self._waiting + _placed(chunk.events, start, chunk.data.shape[1] - 1)
+            self._waiting = []
             events += [event for event in placed if event.sample < self.position]
             events += [command._replace(sample=start) for command in commands]
             events += self._onsets(data, start) if len(self._triggers) else ()
             events.sort(key=lambda event: event.sample)
+        else:
+            self.keep(chunk.events)
         return Block(start, data, tuple(events))
 
     def _onsets(self, data: Matrix, start: int) -> list[Event]:

@@ -124,6 +124,7 @@ class Acquisition:
         try:
             chunk = self.driver.read(_READ_SECONDS)
             if chunk is None or not chunk.data.shape[1]:
+                self.intake.keep(chunk.events if chunk else ())
                 self._note_silence()
             else:
                 self._publish(chunk)
