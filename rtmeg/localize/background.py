@@ -79,7 +79,7 @@ class Background:
     def _from_afar(self, pattern: Vector) -> bool:
         """Whether the room's fields explain a pattern clearly better than any dipole."""
         left = 1 - share_in(self._distant, pattern)
-        return left < _CLEARLY * (1 - self._scan.start(pattern, np.empty((4, 3))))
+        return left < _CLEARLY * (1 - self._scan.start(pattern)[1])
 
     def update(self) -> None:
         """Take the windows since the last update into the covariance."""

@@ -5,6 +5,7 @@ from math import inf, pi, sqrt
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rtmeg.errors import InputError
 from rtmeg.localize import refine
@@ -68,7 +69,6 @@ class DipoleFit(DipoleAnalysis):
         self._grid_lead = np.ascontiguousarray(
             (tangents(self._grid) @ lead.transpose(1, 2, 0)).transpose(1, 0, 2), dtype=np.float32
         )
-        self._state, self._columns = np.zeros((4, 3)), np.zeros((5, 0))  # of the last fit
         self.start()
 
     def prepare(self) -> None:
@@ -154,64 +154,72 @@ class DipoleFit(DipoleAnalysis):
         )
 
     def locate(self, pattern: Vector, power: float, probes: Matrix) -> Dipole:
-        state = self._state
-        self._scan.start(pattern, state)
         optimize = _lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
-        gof, self._columns = optimize(
-            self._points, self._bounds, self._weights, pattern, state, self.head.radius
+        start = self._scan.start(pattern)[0]
+        gof, place, moment, across, columns = optimize(
+            self._points, self._bounds, self._weights, pattern, start, self.head.radius
         )
+        self._last_fit = place, moment, across, columns
         qlong, qtrans, depth, long, trans, determinant, squares, noise, expected, pull = sandwich(
-            self._columns, pattern, state, max(1 - gof, 0.0), probes, power
+            columns, pattern, place, moment, across, max(1 - gof, 0.0), probes, power
         )
-        (x, y, z), moment, *_ = state.tolist()
+        x, y, z = place.tolist()
         ox, oy, oz = self.head.origin.tolist()
         volume = 4 / 3 * pi * sqrt(CHI2_95**3 * determinant) if determinant >= 0 else inf
         reach = sqrt(depth * depth + long * long + trans * trans + _SELDOM * sqrt(2 * squares))
         errors = depth, long, trans, qlong, qtrans
         position = x + ox, y + oy, z + oz
         outside = share_in(self._distant, pattern) > gof or pull > TOLERATED / 2
-        return Dipole(position, moment, gof, volume, errors, reach, noise, expected, outside)
+        return Dipole(
+            position, moment.tolist(), gof, volume, errors, reach, noise, expected, outside
+        )
 
     def locate_pair(self, pattern: Vector, enough: float) -> Pair:
         """From the dipole and the best one for its residual, then from the dipole split in two."""
-        state = self._state
-        states = np.array([state, state])
-        self._scan.start(pattern - state[2:] @ state[1] @ self._columns[:2], states[1])
-        pair = self._refined_pair(pattern, states)
+        position, moment, across, columns = self._last_fit
+        second = self._scan.start(pattern - across @ moment @ columns[:2])[0]
+        pair = self._refined_pair(pattern, [position, second], [moment, np.zeros(3)])
         if pair.gof > enough:
             return pair
-        states, depth = np.array([state, state]), np.linalg.norm(state[0])
-        states[:, 0] += np.outer([_SPLIT, -_SPLIT], state[1] / np.linalg.norm(state[1]))
-        states[:, 0] *= depth / np.hypot(depth, _SPLIT)
-        other = self._refined_pair(pattern, states)
+        depth = np.linalg.norm(position)
+        halves = position + np.outer([_SPLIT, -_SPLIT], moment / np.linalg.norm(moment))
+        other = self._refined_pair(
+            pattern, halves * (depth / np.hypot(depth, _SPLIT)), [moment] * 2
+        )
         return pair if pair.gof > other.gof else other
 
-    def _refined_pair(self, pattern: Vector, states: Matrix) -> Pair:
-        gof, *powers = refine_pair(
-            self._points, self._bounds, self._weights, pattern, states, self.head.radius
+    def _refined_pair(self, pattern: Vector, starts: ArrayLike, guesses: ArrayLike) -> Pair:
+        model, radius = (self._points, self._bounds, self._weights), self.head.radius
+        positions, moments, powers, gof = refine_pair(
+            *model, pattern, np.array(starts), np.array(guesses), radius
         )
-        return Pair.ranked(states[:, 0] + self.head.origin, states[:, 1], powers, gof)
+        return Pair.ranked(positions + self.head.origin, moments, powers.tolist(), gof)
 
 
 def _lbfgs(
-    points: Matrix, bounds: Vector, weights: Matrix, pattern: Vector, state: Matrix, radius: float
-) -> tuple[float, Matrix]:
+    points: Matrix,
+    bounds: Vector,
+    weights: Matrix,
+    pattern: Vector,
+    position: Vector,
+    radius: float,
+) -> tuple[float, Vector, Vector, Matrix, Matrix]:
     """As `refine.gauss_newton`, by L-BFGS on the position with the moment eliminated."""
     from scipy.optimize import minimize
 
-    system = np.empty((5, 6))
+    moment, across = np.zeros(3), np.empty((2, 3))
 
     def derivatives() -> Matrix:
-        return refine.derivatives(points, bounds, weights, state)
+        return refine.derivatives(points, bounds, weights, position, moment, across)
 
-    def move_to(centimetres: Vector) -> float:
-        state[0] = centimetres * min(0.01, radius / float(np.linalg.norm(centimetres)))
-        refine.explain(derivatives(), pattern, state, system)  # finds the moment
-        return refine.explain(derivatives(), pattern, state, system)
+    def move_to(centimetres: Vector) -> tuple[float, Matrix, Vector]:
+        position[:] = centimetres * min(0.01, radius / float(np.linalg.norm(centimetres)))
+        refine.explain(derivatives(), pattern, moment, across)  # finds the moment
+        return refine.explain(derivatives(), pattern, moment, across)
 
     def misfit(centimetres: Vector) -> tuple[float, Vector]:
-        gof = move_to(centimetres)
-        gradient = -2 * (system[2:, 5] - system[2:, :2] @ (state[2:] @ state[1]))
+        gof, normal, projections = move_to(centimetres)
+        gradient = -2 * (projections[2:] - normal[2:, :2] @ (across @ moment))
         distance = float(np.linalg.norm(centimetres))
         beyond, radial = distance - 100 * radius, centimetres / distance
         if beyond <= 0:
@@ -221,5 +229,5 @@ def _lbfgs(
         return 1 - gof + beyond**2, along + 2 * beyond * radial
 
     options = {"ftol": 1e-12, "gtol": 1e-8, "maxiter": 100}
-    best = minimize(misfit, 100 * state[0], jac=True, method="L-BFGS-B", options=options)
-    return move_to(best.x), derivatives()
+    best = minimize(misfit, 100 * position, jac=True, method="L-BFGS-B", options=options)
+    return move_to(best.x)[0], position, moment, across, derivatives()

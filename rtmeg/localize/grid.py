@@ -39,13 +39,14 @@ class GridScan:
         """Take patterns that went through `correction` after the whitener of `lead`."""
         self._reduce = self._leading @ correction.T
 
-    def start(self, pattern: Vector, state: Matrix) -> float:
-        """Put the point that explains most of `pattern` into a fit's `state`; return that power."""
-        return _start(self._reduce, self._bases, self._points, pattern, state) / _FULL_SCALE**2
+    def start(self, pattern: Vector) -> tuple[Vector, float]:
+        """The point that explains most of `pattern`, and that power."""
+        best, power = _start(self._reduce, self._bases, pattern)
+        return self._points[best].copy(), power / _FULL_SCALE**2
 
 
 @kernel
-def _start(reduce: Matrix, bases: Matrix, points: Matrix, pattern: Vector, state: Matrix) -> float:
+def _start(reduce: Matrix, bases: Matrix, pattern: Vector) -> tuple[int, float]:
     along, half = np.zeros(bases.shape[1], np.float32), bases.shape[1] // 2
     for k in range(len(reduce)):
         share = 0.0
@@ -58,9 +59,7 @@ def _start(reduce: Matrix, bases: Matrix, points: Matrix, pattern: Vector, state
         power = along[i] * along[i] + along[half + i] * along[half + i]
         if power > most:
             best, most = i, power
-    for axis in range(3):
-        state[0, axis], state[1, axis] = points[best, axis], 0.0
-    return most
+    return best, most
 
 
 def _unit(rows: Matrix) -> Matrix:

@@ -5,7 +5,7 @@ from math import sqrt
 import numpy as np
 
 from rtmeg.kernels import kernel
-from rtmeg.localize.refine import INNERMOST, LONGEST_STEP, derivatives, dot
+from rtmeg.localize.refine import LONGEST_STEP, derivatives, dot, keep_inside, set_moment
 from rtmeg.localize.spread import invert
 from rtmeg.stream.products import multiply
 from rtmeg.types import Indices, Matrix, Vector
@@ -17,14 +17,20 @@ _COARSE, _NEAR, _ROUNDS = 800, 120, 4
 
 @kernel
 def _evaluate(
-    points: Matrix, bounds: Indices, weights: Matrix, both: Matrix, states: Matrix
-) -> tuple[float, Matrix]:
-    """Give `states` (2, 4, 3) their best moments; return the share explained and `both`'s products.
+    points: Matrix,
+    bounds: Indices,
+    weights: Matrix,
+    both: Matrix,
+    positions: Matrix,
+    moments: Matrix,
+) -> tuple[float, Matrix, Matrix]:
+    """Set the best `moments`; return the share explained, `both`'s products and the tangents.
 
     `both` (11, rank) receives the four moments' fields and the six slopes. Its last row is the pattern.
     """
+    tangents = np.empty((2, 2, 3))
     for d in range(2):
-        columns = derivatives(points, bounds, weights, states[d])
+        columns = derivatives(points, bounds, weights, positions[d], moments[d], tangents[d])
         for i in range(5):
             row = both[2 * d + i if i < 2 else 2 + 3 * d + i]
             for c in range(len(row)):
@@ -34,24 +40,29 @@ def _evaluate(
     for d in range(2):
         first, second = dot(inverse[2 * d], products[10]), dot(inverse[2 * d + 1], products[10])
         explained += first * products[10, 2 * d] + second * products[10, 2 * d + 1]
-        for i in range(3):
-            states[d, 1, i] = first * states[d, 2, i] + second * states[d, 3, i]
-    return explained, products
+        set_moment(moments[d], first, second, tangents[d])
+    return explained, products, tangents
 
 
 @kernel
 def refine_pair(
-    points: Matrix, bounds: Indices, weights: Matrix, pattern: Vector, states: Matrix, radius: float
-) -> tuple[float, float, float]:
-    """Move both `states` by damped Gauss–Newton; return the share explained and each one's power."""
+    points: Matrix,
+    bounds: Indices,
+    weights: Matrix,
+    pattern: Vector,
+    positions: Matrix,
+    moments: Matrix,
+    radius: float,
+) -> tuple[Matrix, Matrix, Vector, float]:
+    """By damped Gauss–Newton from two dipoles: their positions, moments and powers, and the `gof`."""
     both = np.empty((11, len(pattern)))
     for c in range(len(pattern)):
         both[10, c] = pattern[c]
-    _evaluate(points, bounds, weights, both, states)  # finds moments to linearise at
-    goodness, products = _evaluate(points, bounds, weights, both, states)
+    _evaluate(points, bounds, weights, both, positions, moments)  # finds moments to linearise at
+    gof, products, tangents = _evaluate(points, bounds, weights, both, positions, moments)
     damping, step = 1e-3, np.empty(10)
     for _ in range(_MOST_STEPS):
-        damped, trial = products[:10, :10].copy(), states.copy()
+        damped, there, guesses = products[:10, :10].copy(), positions.copy(), moments.copy()
         for i in range(4, 10):
             first = 4 if i < 7 else 7
             for j in range(first, first + 3):
@@ -64,29 +75,23 @@ def refine_pair(
             break
         for d in range(2):
             for i in range(3):
-                trial[d, 0, i] += min(1.0, LONGEST_STEP / length) * step[4 + 3 * d + i]
-                if length < LONGEST_STEP:
-                    moment = step[2 * d] * states[d, 2, i] + step[2 * d + 1] * states[d, 3, i]
-                    trial[d, 1, i] = moment
-            depth = sqrt(dot(trial[d, 0], trial[d, 0]))
-            for i in range(3):
-                trial[d, 0, i] *= min(max(depth, INNERMOST), radius) / depth
-        explained, tried = _evaluate(points, bounds, weights, both, trial)
-        if explained > goodness:
-            goodness, products, damping = explained, tried, damping / 4
-            for d in range(2):
-                for row in range(4):
-                    for i in range(3):
-                        states[d, row, i] = trial[d, row, i]
+                there[d, i] += min(1.0, LONGEST_STEP / length) * step[4 + 3 * d + i]
+            keep_inside(there[d], radius)
+            if length < LONGEST_STEP:
+                set_moment(guesses[d], step[2 * d], step[2 * d + 1], tangents[d])
+        explained, tried, across = _evaluate(points, bounds, weights, both, there, guesses)
+        if explained > gof:
+            positions, moments, tangents = there, guesses, across
+            gof, products, damping = explained, tried, damping / 4
         else:
             damping = max(8 * damping, 0.02)
-    return goodness, _power(products, states, 0), _power(products, states, 1)
-
-
-@kernel
-def _power(products: Matrix, states: Matrix, d: int) -> float:
-    a, b, i = dot(states[d, 1], states[d, 2]), dot(states[d, 1], states[d, 3]), 2 * d
-    return a * a * products[i, i] + 2 * a * b * products[i, i + 1] + b * b * products[i + 1, i + 1]
+    powers = np.empty(2)
+    for d in range(2):
+        a, b, i = dot(moments[d], tangents[d, 0]), dot(moments[d], tangents[d, 1]), 2 * d
+        powers[d] = (
+            a * a * products[i, i] + 2 * a * b * products[i, i + 1] + b * b * products[i + 1, i + 1]
+        )
+    return positions, moments, powers, gof
 
 
 def scan_pair(bases: Matrix, positions: Matrix, pattern: Vector, first: int) -> list[int]:

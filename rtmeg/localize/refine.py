@@ -1,6 +1,10 @@
 """Compiled kernels of the dipole fit. Positions are relative to the sphere's centre.
 
-They are written as plain loops: array expressions take numba several times longer to compile.
+A dipole is a `position` and a `moment`, with two `tangents` across its radius. The `columns` are
+its field's derivatives by the moment along those tangents and by the position; `normal` and
+`projections` are their products with each other and with the pattern.
+
+The kernels are written as plain loops: array expressions take numba several times longer to compile.
 """
 
 from math import sqrt
@@ -14,7 +18,7 @@ from rtmeg.types import Indices, Matrix, Vector
 
 _TOLERANCE = 2e-5  # m
 LONGEST_STEP = 0.02
-INNERMOST = 0.002
+_INNERMOST = 0.002
 _MOST_EVALUATIONS = 40
 
 
@@ -100,19 +104,31 @@ def dominant_component(window: Matrix, pattern: Vector, course: Vector) -> tuple
 
 
 @kernel
-def _solve(system: Matrix, n: int, out: Vector) -> None:
-    """Solve the leading n equations of a (5, 6) system into `out`."""
-    work = np.empty((5, 6))
-    for i in range(n):
-        _set(work[i], 1.0, system[i])
+def _solve(normal: Matrix, projections: Vector, n: int) -> Vector:
+    """The solution of the leading n normal equations."""
+    work, out = normal.copy(), projections.copy()
     for i in range(n):
         for j in range(i + 1, n):
-            _add(work[j], -work[j, i] / work[i, i], work[i])
+            factor = -work[j, i] / work[i, i]
+            _add(work[j], factor, work[i])
+            out[j] += factor * out[i]
     for i in range(n - 1, -1, -1):
-        value = work[i, 5]
         for k in range(i + 1, n):
-            value -= work[i, k] * out[k]
-        out[i] = value / work[i, i]
+            out[i] -= work[i, k] * out[k]
+        out[i] /= work[i, i]
+    return out
+
+
+@kernel
+def set_moment(moment: Vector, first: float, second: float, tangents: Matrix) -> None:
+    for i in range(3):
+        moment[i] = first * tangents[0, i] + second * tangents[1, i]
+
+
+@kernel
+def keep_inside(position: Vector, radius: float) -> None:
+    depth = sqrt(dot(position, position))
+    _set(position, min(max(depth, _INNERMOST), radius) / depth, position)
 
 
 @kernel
@@ -127,94 +143,100 @@ def _set_across(p: Vector, across: Matrix) -> None:
 
 
 @kernel
-def derivatives(points: Matrix, bounds: Indices, weights: Matrix, state: Matrix) -> Matrix:
-    """The field's change with two tangential moments and with the position, (5, rank).
+def derivatives(
+    points: Matrix,
+    bounds: Indices,
+    weights: Matrix,
+    position: Vector,
+    moment: Vector,
+    tangents: Matrix,
+) -> Matrix:
+    """The `columns`, (5, rank), for a guess at the moment. Sets `tangents`.
 
-    `weights` is (rank, channels). `state` holds rows for the position, a guess at the moment, and
-    two more, which become its tangential directions.
+    `weights` is (rank, channels).
     """
     n = len(bounds) - 1
     fields = np.empty((6, points.shape[1]))
-    point_fields(points, state[0], state[1], fields)
+    point_fields(points, position, moment, fields)
     if points.shape[1] > n:
         summed = np.empty((6, n))
         integrate(fields, bounds, summed)
         fields = summed
-    _set_across(state[0], state[2:])
+    _set_across(position, tangents)
     for c in range(n):
         x, y, z = fields[0, c], fields[1, c], fields[2, c]
-        fields[1, c] = state[2, 0] * x + state[2, 1] * y + state[2, 2] * z
-        fields[2, c] = state[3, 0] * x + state[3, 1] * y + state[3, 2] * z
+        fields[1, c] = tangents[0, 0] * x + tangents[0, 1] * y + tangents[0, 2] * z
+        fields[2, c] = tangents[1, 0] * x + tangents[1, 1] * y + tangents[1, 2] * z
     return multiply(fields[1:], weights)
 
 
 @kernel
-def explain(columns: Matrix, pattern: Vector, state: Matrix, system: Matrix) -> float:
-    """The share of a unit `pattern` that a dipole with those `derivatives` explains.
-
-    The guess in `state` becomes the best moment. `system` (5, 6) receives the normal equations for
-    the moment and a step in position, linearised at the guess.
-    """
+def explain(
+    columns: Matrix, pattern: Vector, moment: Vector, tangents: Matrix
+) -> tuple[float, Matrix, Vector]:
+    """Set the best `moment` for a unit `pattern`; return its `gof`, `normal` and `projections`."""
+    normal, projections = np.empty((5, 5)), np.empty(5)
     for i in range(5):
-        system[i, 5] = dot(columns[i], pattern)
+        projections[i] = dot(columns[i], pattern)
         for j in range(i + 1):
-            system[i, j] = system[j, i] = dot(columns[i], columns[j])
-    mix = np.empty(5)
-    _solve(system, len(state) - 2, mix)
-    _set(state[1], mix[0], state[2])
-    _add(state[1], mix[1], state[3])
-    return mix[0] * system[0, 5] + mix[1] * system[1, 5]
+            normal[i, j] = normal[j, i] = dot(columns[i], columns[j])
+    mix = _solve(normal, projections, len(tangents))
+    set_moment(moment, mix[0], mix[1], tangents)
+    return mix[0] * projections[0] + mix[1] * projections[1], normal, projections
 
 
 @kernel
-def _propose(system: Matrix, state: Matrix, radius: float, damping: float, trial: Matrix) -> float:
-    """Fill `trial` with a damped Gauss–Newton move within the sphere; return its length."""
-    damped, solution, p = np.empty((5, 6)), np.empty(5), state[0]
-    step, size = solution[2:], (system[2, 2] + system[3, 3] + system[4, 4]) / 3
-    for i in range(5):
-        _set(damped[i], 1.0, system[i])
-        damped[i, i] += damping * size if i > 1 else 0.0
-    _solve(damped, len(system), solution)
-    if dot(p, step) > 0 and sqrt(dot(p, p)) > radius - _TOLERANCE:
+def _propose(
+    normal: Matrix, projections: Vector, position: Vector, radius: float, damping: float
+) -> Vector:
+    """A damped Gauss–Newton solution: the two tangential moments, then a step in position."""
+    damped, size = normal.copy(), (normal[2, 2] + normal[3, 3] + normal[4, 4]) / 3
+    for i in range(2, 5):
+        damped[i, i] += damping * size
+    solution = _solve(damped, projections, len(damped))
+    if dot(position, solution[2:]) > 0 and sqrt(dot(position, position)) > radius - _TOLERANCE:
         # At the surface and heading out: move along it.
         for i in range(3):
-            _add(damped[2 + i, 2:5], 1e6 * size * p[i] / (radius * radius), p)
-        _solve(damped, len(system), solution)
-    length = sqrt(dot(step, step))
-    _set(trial[0], 1.0, p)
-    _add(trial[0], min(1.0, LONGEST_STEP / length), step)
-    depth = sqrt(dot(trial[0], trial[0]))
-    _set(trial[0], min(max(depth, INNERMOST), radius) / depth, trial[0])
-    _set(trial[1], 1.0, state[1])
-    if length < LONGEST_STEP:
-        _set(trial[1], solution[0], state[2])
-        _add(trial[1], solution[1], state[3])
-    _set(step, -1.0, p)
-    _add(step, 1.0, trial[0])
-    return sqrt(dot(step, step))
+            _add(damped[2 + i, 2:], 1e6 * size * position[i] / (radius * radius), position)
+        solution = _solve(damped, projections, len(damped))
+    return solution
 
 
 @kernel
 def gauss_newton(
-    points: Matrix, bounds: Indices, weights: Matrix, pattern: Vector, state: Matrix, radius: float
-) -> tuple[float, Matrix]:
-    """Move `state` to the best dipole; return its goodness and its `derivatives`."""
-    system, trial, tried = np.empty((5, 6)), np.empty((4, 3)), np.empty((5, 6))
+    points: Matrix,
+    bounds: Indices,
+    weights: Matrix,
+    pattern: Vector,
+    position: Vector,
+    radius: float,
+) -> tuple[float, Vector, Vector, Matrix, Matrix]:
+    """From `position` to the best dipole: its `gof`, `position`, `moment`, `tangents` and `columns`."""
+    moment, tangents = np.zeros(3), np.empty((2, 3))
     # The first finds a moment to linearise at.
-    explain(derivatives(points, bounds, weights, state), pattern, state, system)
-    columns = derivatives(points, bounds, weights, state)
-    goodness = explain(columns, pattern, state, system)
+    explain(
+        derivatives(points, bounds, weights, position, moment, tangents), pattern, moment, tangents
+    )
+    columns = derivatives(points, bounds, weights, position, moment, tangents)
+    gof, normal, projections = explain(columns, pattern, moment, tangents)
     damping = 1e-6
     for _ in range(_MOST_EVALUATIONS):
-        if not _propose(system, state, radius, damping, trial) > _TOLERANCE:
+        solution = _propose(normal, projections, position, radius, damping)
+        step, there, guess, across = solution[2:], position.copy(), moment.copy(), tangents.copy()
+        length = sqrt(dot(step, step))
+        _add(there, min(1.0, LONGEST_STEP / length), step)
+        keep_inside(there, radius)
+        if length < LONGEST_STEP:
+            set_moment(guess, solution[0], solution[1], tangents)
+        _set(step, -1.0, position)
+        _add(step, 1.0, there)
+        if not sqrt(dot(step, step)) > _TOLERANCE:
             break
-        there = derivatives(points, bounds, weights, trial)
-        explained = explain(there, pattern, trial, tried)
-        if explained > goodness:
-            columns = there
-            system, tried, goodness, damping = tried, system, explained, damping / 4
-            for row in range(4):
-                _set(state[row], 1.0, trial[row])
+        tried = derivatives(points, bounds, weights, there, guess, across)
+        explained, products, along = explain(tried, pattern, guess, across)
+        if explained > gof:
+            position, moment, tangents, columns = there, guess, across, tried
+            gof, normal, projections, damping = explained, products, along, damping / 4
         else:
             damping = max(8 * damping, 0.05)
-    return goodness, columns
+    return gof, position, moment, tangents, columns

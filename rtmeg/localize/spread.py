@@ -39,23 +39,30 @@ def share_in(rows: Matrix, pattern: Vector) -> float:
 
 
 @kernel
-def _own_axes(state: Matrix) -> Matrix:
+def _own_axes(p: Vector, q: Vector, tangents: Matrix) -> Matrix:
     """From a fit's parameters to the moment along and across itself, then depth, long and trans."""
-    p, q, turn = state[0], state[1], np.zeros((5, 5))
+    turn = np.zeros((5, 5))
     size, depth = sqrt(dot(q, q)), sqrt(dot(p, p))
-    cos, sin = dot(q, state[2]) / size, dot(q, state[3]) / size
+    cos, sin = dot(q, tangents[0]) / size, dot(q, tangents[1]) / size
     turn[0, 0], turn[0, 1], turn[1, 0], turn[1, 1] = cos, sin, -sin, cos
     for i in range(3):
         turn[2, 2 + i], turn[3, 2 + i] = p[i] / depth, q[i] / size
-        turn[4, 2 + i] = cos * state[3, i] - sin * state[2, i]
+        turn[4, 2 + i] = cos * tangents[1, i] - sin * tangents[0, i]
     return turn
 
 
 @kernel
 def sandwich(
-    columns: Matrix, pattern: Vector, state: Matrix, misfit: float, probes: Matrix, power: float
+    columns: Matrix,
+    pattern: Vector,
+    position: Vector,
+    moment: Vector,
+    tangents: Matrix,
+    misfit: float,
+    probes: Matrix,
+    power: float,
 ) -> tuple[float, float, float, float, float, float, float, float, float, float]:
-    """The errors of the dipole in `state`, whose field has the derivatives `columns`, (5, rank).
+    """The errors of a dipole whose field has the derivatives `columns`, (5, rank).
 
     The unit `pattern` had the `power`, of which the share `misfit` is unexplained. Returns:
     the standard errors along `_own_axes`; the determinant of the position's covariance and the
@@ -64,7 +71,7 @@ def sandwich(
     """
     count, rank = probes.shape
     gram = multiply(columns, columns)
-    inverse, turn = invert(gram), _own_axes(state)
+    inverse, turn = invert(gram), _own_axes(position, moment, tangents)
     solver = multiply(turn, inverse)  # from products with the columns to parameters
     white = multiply(solver, turn)
     weights, seen = np.empty(count), multiply(probes, columns)
