@@ -1,6 +1,6 @@
 """Which channels are left out: the operator decides first, then the monitor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from rtmeg.clean.monitor import FEWEST_CHANNELS, Monitor
 from rtmeg.clean.schedule import Schedule
@@ -17,6 +17,7 @@ class Exclusions:
     def __init__(self, array: SensorArray, schedule: Schedule, monitor: bool) -> None:
         self._schedule = schedule
         self._indispensable: set[str] = set()
+        self._references = set(array.named(array.of_kind("ref_meg")))
         enough = len(array.picks(*FIELD_KINDS, bads=array.bads)) >= FEWEST_CHANNELS
         self._monitor = Monitor(array) if monitor and enough and schedule.mixes_channels else None
         if self._monitor:
@@ -88,24 +89,49 @@ class Exclusions:
         findings = {name: why for name, why in findings.items() if name not in known}
         if not (findings and self._monitor):
             return False
-        if not self._change(self.bads | set(findings), sample):
-            self._indispensable.update(findings)
-            return False
+        kept = self._spare(list(findings))
+        if kept:
+            self._indispensable.update(kept)
+            self._refused(kept, next(iter(kept.values())), sample)
+        findings = {name: why for name, why in findings.items() if name not in kept}
         self._monitor.suspects |= findings
         for name, why in findings.items():
             self._note(sample, "bad", name, f"{CLEANING}: {why}")
-        return True
+        return bool(findings)
+
+    def _spare(self, names: list[str]) -> dict[str, InputError]:
+        """Exclude as many of these as the steps allow. Returns the others, each with the reason."""
+        try:
+            self.set_bads(self.bads.union(names))
+        except InputError as error:
+            if len(names) == 1:
+                return {names[0]: error}
+            references = [name for name in names if name in self._references]
+            if 0 < len(references) < len(names):
+                sensors = [name for name in names if name not in self._references]
+                return self._spare(sensors) | self._spare(references)
+            half = len(names) // 2
+            # Each try rebuilds the steps, so stop at the first channel that they need.
+            if kept := self._spare(names[:half]):
+                return kept | dict.fromkeys(names[half:], error)
+            return self._spare(names[half:])
+        return {}
 
     def _change(self, bads: set[str], sample: int) -> bool:
         """Switch to these bad channels, or report why a step cannot do without them."""
+        before = self.bads
         try:
-            if bads != self.bads:
+            if bads != before:
                 self.set_bads(bads)
         except InputError as error:
-            message = f"{listing(sorted(bads - self.bads))} must stay in use. {error}"
-            self._note(sample, "fault", message, CLEANING)
+            self._refused(bads - before, error, sample)
             return False
+        if before - bads:  # those that return may stand in for the ones that had to stay
+            self._indispensable.clear()
         return True
+
+    def _refused(self, names: Iterable[str], error: InputError, sample: int) -> None:
+        self._note(sample, "fault", f"{listing(sorted(names))} must stay in use. {error}", CLEANING)
 
     def _note(self, sample: int, kind: str, value: str, source: str) -> None:
         self._schedule.notices.append(Event(sample, kind, value, source=source))

@@ -95,7 +95,8 @@ class Monitor:
             data == data.min(axis=1, keepdims=True)
         )
         flat, railed = still.all(axis=1), (still & extreme[:, 1:]).mean(axis=1) > _RAILED
-        if railed[self._good].mean() > 0.5:  # the whole array is silent or coarsely sampled
+        alive = self._good & ~flat  # however many are dead, the others show that the stream is not
+        if not alive.any() or railed[alive].mean() > 0.5:  # it is silent or coarsely sampled
             self._model = None
             return {}, []
         noisy = self._fit(steps, self._good & ~railed)
@@ -134,7 +135,8 @@ class Monitor:
         """Renew the prediction, and say which channels it leaves far noisier than their like."""
         sizes, scale = np.sqrt((steps * steps).mean(axis=1)), self._floor.copy()
         for group in self._groups:
-            scale[group] = max(np.median(sizes[group]), self._floor[group][0])
+            if (alive := group & (sizes > 0)).any():
+                scale[group] = max(np.median(sizes[alive]), self._floor[group][0])
         halves = self._first_half, ~self._first_half
         count = min(_PATTERNS, steps.shape[1] // 8, *(int((h & usable).sum()) // 3 for h in halves))
         self._model = None
