@@ -9,8 +9,9 @@ from rtmeg.clean.finite import FiniteSamples
 from rtmeg.clean.schedule import Schedule
 from rtmeg.clean.step import Step
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.doubts import geometry_doubts
 from rtmeg.sensors.operator import Operator
-from rtmeg.stream.block import Block, Flag
+from rtmeg.stream.block import CLEANING, Block, Event, Flag
 from rtmeg.types import Matrix
 
 _ARTEFACT = Flag.ARTEFACT.value
@@ -21,6 +22,7 @@ class Chain:
 
     `output` describes the cleaned stream and `operator` is what has been done across channels.
     With `monitor`, failing sensors are excluded as they fail, if any step mixes channels.
+    The first block carries a warning for each doubt about the array's geometry.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class Chain:
         self._exclusions = Exclusions(array, self._schedule, monitor)
         self.output, self.memory = self._schedule.output, self._schedule.memory
         self._due = 0
+        self._doubts = geometry_doubts(array)
 
     def __call__(self, data: Matrix) -> Matrix:
         """The next samples, cleaned."""
@@ -93,6 +96,8 @@ class Chain:
         self._exclusions.set_bads(set(bads))
 
     def _advance(self, sample: int) -> None:
+        self._schedule.notices += [Event(sample, "warning", d, 0, CLEANING) for d in self._doubts]
+        self._doubts.clear()
         self._exclusions.review(sample)
         self._schedule.advance(sample)
         self._due = min(self._exclusions.due, self._schedule.due)

@@ -9,7 +9,8 @@ from rtmeg.config.sensors import SensorSettings
 from rtmeg.errors import InputError, listing
 from rtmeg.pipeline.intake import trigger_picks
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
-from rtmeg.sensors.geometry import head_transform, place
+from rtmeg.sensors.doubts import PREFIX, geometry_doubts
+from rtmeg.sensors.geometry import head_transform, place, transform_fault
 from rtmeg.storage.geometry_files import read_geometry, read_slots, read_transform
 
 
@@ -24,12 +25,15 @@ def apply_sensors(array: SensorArray, settings: SensorSettings) -> SensorArray:
     trigger_picks(array, settings.triggers)
     array = _placed(array, settings)
     array = array.with_bias(settings.bias) if settings.bias else array
+    # A stored run brings its doubts along, and these settings may have settled them.
+    notes = [note for note in array.notes if not note.startswith(PREFIX)]
+    array = replace(array, notes=tuple(notes))
     sensors = array.of_kind("mag", "grad")
     unplaced = array.named(sensors[~array.located[sensors]])
     if 0 < len(unplaced) < len(sensors):
         note = f"Without a position and axis, and so left out of spatial steps: {listing(unplaced, 32)}."
-        return array.with_note(note)
-    return array
+        array = array.with_note(note)
+    return replace(array, notes=(*array.notes, *geometry_doubts(array)))
 
 
 def _placed(array: SensorArray, settings: SensorSettings) -> SensorArray:
@@ -46,5 +50,8 @@ def _placed(array: SensorArray, settings: SensorSettings) -> SensorArray:
     if settings.fiducials:
         return replace(array, dev_head=head_transform(**settings.fiducials.model_dump()))
     if settings.head_transform:
-        return replace(array, dev_head=read_transform(settings.head_transform))
+        transform = read_transform(settings.head_transform)
+        if fault := transform_fault(transform):
+            raise InputError(f"The head transform in {settings.head_transform} {fault}.")
+        return replace(array, dev_head=transform)
     return array

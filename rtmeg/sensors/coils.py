@@ -39,10 +39,26 @@ def all_opm(array: SensorArray, picks: Indices) -> bool:
     return {array.coils[i] for i in picks} <= _OPM_COILS
 
 
+def missing_compensation(array: SensorArray) -> str:
+    """Why the fields of compensated channels cannot be modelled, if they cannot."""
+    if not array.grade or not len(array.picks("mag", "grad", located=True)):
+        return ""
+    placed = set(array.named(np.flatnonzero(array.located)))
+    if any(c.grade == array.grade and placed.issuperset(c.references) for c in array.compensations):
+        return ""
+    return (
+        f"The data are at gradient compensation grade {array.grade}, but reference channels or "
+        "their weights are missing, so no field can be modelled. Use the recording with all its "
+        "references, or bring it to grade 0 before dropping them."
+    )
+
+
 def coils_of(
     array: SensorArray, picks: Indices, origin: Vector | None = None, accurate: bool = False
 ) -> Coils:
     """Coils of located magnetic channels, in the array's `frame` and relative to `origin`."""
+    if fault := missing_compensation(array):
+        raise InputError(fault)
     definitions = _definitions()
     points, normals = [], []
     for pick in picks:

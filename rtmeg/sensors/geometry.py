@@ -1,6 +1,7 @@
 """Placing channels: a helmet's positions matched to their names, and the head transform."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from rtmeg.types import Matrix
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _MNE_DEFAULT_COIL = 3024
+_LONGEST_SHIFT = 2.0  # m; the device frame may be that of a scanner or of the room
 _AXIS = re.compile(r"(.+?)\s*(?:[\s_-]([XYZ])|\(([XYZ])\)|\[([XYZ])\])")
 
 
@@ -52,6 +54,7 @@ def place(array: SensorArray, geometry: Geometry, slots: Mapping[str, str]) -> S
             f"[sensors] slots names slots that {geometry.origin} lacks: {listing(unknown)}."
         )
     loc, coils, placed = array.loc.copy(), list(array.coils), 0
+    rows: dict[str, int] = {}
     for i in array.of_kind(*FIELD_KINDS, "eeg"):
         name = array.names[i]
         sensor, axis = _sensor_and_axis(name)
@@ -67,6 +70,9 @@ def place(array: SensorArray, geometry: Geometry, slots: Mapping[str, str]) -> S
             coils[i] = POINT_MAGNETOMETER if array.kinds[i] != "grad" else coils[i]
         given = slice(0, 12 if np.isfinite(geometry.loc[row, 9:]).all() else 3)
         loc[i, given], placed = geometry.loc[row, given], placed + 1
+        if slots and name not in array.bads:
+            rows[name] = row
+    _check_one_each(rows, geometry, slots)
     if not placed:
         raise InputError(
             f"No name in {geometry.origin} ({listing(geometry.names, 3)}) is a MEG or EEG channel of "
@@ -75,6 +81,33 @@ def place(array: SensorArray, geometry: Geometry, slots: Mapping[str, str]) -> S
     return replace(array, loc=loc, coils=tuple(coils)).with_note(
         f"{placed} channels are placed from {geometry.origin}."
     )
+
+
+def _check_one_each(rows: Mapping[str, int], geometry: Geometry, slots: Mapping[str, str]) -> None:
+    """Refuse two sensors in one slot, and two channels on one of its axes."""
+    sensors, channels = defaultdict(set), defaultdict(set)
+    for name, row in rows.items():
+        sensor = _sensor_and_axis(name)[0]
+        sensors[slots[name if name in slots else sensor]].add(sensor)
+        channels[geometry.names[row]].add(name)
+    for slot, names in (*sensors.items(), *channels.items()):
+        if len(names) > 1:
+            raise InputError(
+                f"[sensors] slots puts {listing(sorted(names))} in the same slot, {slot}. "
+                "Correct the map, or list the sensor that is not there under [sensors] bads."
+            )
+
+
+def transform_fault(matrix: Matrix) -> str:
+    """What keeps a 4 × 4 matrix from being a head transform, as a predicate; empty if nothing."""
+    rotation, shift = matrix[:3, :3], float(np.linalg.norm(matrix[:3, 3]))
+    if not (np.isfinite(matrix).all() and np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2)):
+        return "is not a rotation and a shift"
+    if np.linalg.det(rotation) < 0:
+        return "is a reflection, which mirrors the head"
+    if shift > _LONGEST_SHIFT:
+        return f"shifts by {shift:.3g} m, as if it were in millimetres or centimetres"
+    return ""
 
 
 def head_transform(nasion: Sequence[float], lpa: Sequence[float], rpa: Sequence[float]) -> Matrix:

@@ -1,18 +1,24 @@
 """The sphere that stands for the head."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from rtmeg.errors import InputError
+from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.coils import missing_compensation
+from rtmeg.sensors.scalp import NoScalp, Sphere, electrodes, fit_scalp
+from rtmeg.sensors.scalp import fit_sphere as fit_sphere
 from rtmeg.types import Matrix, Vector
 
 _SCALP_TO_BRAIN = 0.012
 _CLEARANCE = 0.002
 _LARGEST_BRAIN = 0.09
+_FLATTER = 0.015  # m by which a scalp, and a sensor on it, may lie within its sphere
+_FARTHEST = 0.17  # m from the centre to the median sensor; 0.12 in an adult's SQUID helmet
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,7 @@ class Head:
         origin: Sequence[float] | Vector | None = None,
         radius: float | None = None,
     ) -> Self:
-        """Complete what is not given from the digitised head shape or, failing that, the sensors.
+        """Complete what is not given from the digitised head or, failing that, the sensors.
 
         The radius is cut back where it would reach a sensor.
         """
@@ -39,6 +45,10 @@ class Head:
                 "No MEG or EEG channel has a position, so nothing spatial can be computed. "
                 'Add [sensors] geometry = "positions.tsv".'
             )
+        if fault := missing_compensation(array):
+            raise InputError(fault)
+        if not np.isfinite(sensors).all():
+            raise InputError("The head transform is not finite. Give [sensors] head_transform.")
         centre = _fitted_origin(array, sensors) if origin is None else np.array(origin, dtype=float)
         nearest = float(np.linalg.norm(sensors - centre, axis=1).min())
         if not 0.015 < nearest < 0.3:
@@ -57,27 +67,39 @@ def sensor_picks(array: SensorArray) -> Vector:
     return meg if len(meg) else array.picks("eeg", located=True)
 
 
-def fit_sphere(points: Matrix) -> tuple[Vector, float] | None:
-    """Centre and radius of the least-squares sphere; None if the points do not define one."""
-    mean = points.mean(axis=0)
-    design = np.column_stack([2 * (points - mean), np.ones(len(points))])
-    solution, _, rank, _ = np.linalg.lstsq(design, ((points - mean) ** 2).sum(axis=1), rcond=1e-4)
-    if rank < 4:
-        return None
-    return solution[:3] + mean, float(np.sqrt(solution[3] + solution[:3] @ solution[:3]))
+def digitised_head(array: SensorArray) -> tuple[Sphere | None, str]:
+    """The scalp's sphere, if it can be trusted, and why not the head shape's, if there is one."""
+    if array.dev_head is None or array.head_shape is None:
+        return None, ""
+    try:
+        return _among_sensors(array, fit_scalp(array.head_shape)), ""
+    except NoScalp as error:
+        with suppress(NoScalp):
+            return _among_sensors(array, fit_scalp(electrodes(array))), str(error)
+        return None, str(error)
+
+
+def misfit(array: SensorArray, scalp: Sphere) -> str:
+    """Where the MEG sensors are, if they cannot be there with this scalp in the head frame."""
+    picks = array.picks("mag", "grad", located=True, bads=array.bads)
+    heights = scalp.heights(array.head_loc[picks, :3])
+    if inside := array.named(picks[heights < -_FLATTER]):
+        return f"sensors inside the head ({listing(inside, 3)})"
+    if len(picks) and (distance := np.median(heights) + scalp.radius) > _FARTHEST:
+        return f"the sensors {1e3 * distance:.0f} mm from the middle of the head"
+    return ""
+
+
+def _among_sensors(array: SensorArray, scalp: Sphere) -> Sphere:
+    if fault := misfit(array, scalp):
+        raise NoScalp(f"its points and the head transform, one of which is wrong, put {fault}")
+    return scalp
 
 
 def _fitted_origin(array: SensorArray, sensors: Matrix) -> Vector:
-    candidates = [sensors]
-    if array.dev_head is not None and array.head_shape is not None:
-        shape = array.head_shape
-        skull = shape[~((shape[:, 1] > 0) & (shape[:, 2] < 0))]  # without the face
-        if len(skull) >= 20:
-            candidates.insert(0, skull)
-    for points in candidates:
-        sphere = fit_sphere(points)
-        if sphere and 0.03 < sphere[1] < 0.2:
-            return sphere[0]
+    sphere = digitised_head(array)[0] or fit_sphere(sensors)
+    if sphere and 0.03 < sphere.radius < 0.2:
+        return sphere.centre
     raise InputError(
         "The sensors do not lie around a head-sized sphere, so its centre cannot be fitted. "
         "Set [head] origin, and check that positions are in metres."
