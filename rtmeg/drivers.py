@@ -1,11 +1,13 @@
 """What a device driver must do, and how drivers are found."""
 
+import logging
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from rtmeg import clock
 from rtmeg.config.base import Section, validate
@@ -25,18 +27,29 @@ class DriverSettings(Section):
 class Chunk:
     """What a driver read: (channels, n) in SI units, after `lost` samples that never came.
 
-    Each event's `sample` counts from this chunk's first sample.
+    Each event's `sample` counts from this chunk's first sample, and is negative for one that has
+    passed.
     """
 
     data: Matrix
     lost: int = 0
     events: tuple[Event, ...] = ()
+    # For a device with a buffer of its own: the samples that it holds beyond these, and whether
+    # `lost` is its own count, which holds across a reconnection too.
+    behind: int = 0
+    counted: bool = False
 
 
 class Driver(ABC):
     """A source of samples. After a `DeviceError` in mid-run it is closed and opened again."""
 
     Settings: ClassVar[type[DriverSettings]] = DriverSettings
+    # The next three are set before `open`. A run makes a new driver after a crash of its
+    # acquisition ("restart"), and once the device has come back changed ("new part").
+    occasion: Literal["start", "restart", "new part"] = "start"
+    trigger_names: Sequence[str] = ()  # `[sensors] triggers`, to which no unit of field applies
+    on_wait: Callable[[str], None] | None = None
+    _last_wait = ""
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings
@@ -54,6 +67,14 @@ class Driver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release the device. Also called after a failed `open`."""
+
+    def report_wait(self, sentence: str) -> None:
+        """Tell the operator what a slow `open` waits for. Repeat it often, as a sign of life."""
+        if self.on_wait:
+            self.on_wait(sentence)
+        elif sentence != self._last_wait:
+            logging.getLogger("rtmeg").warning(sentence)
+        self._last_wait = sentence
 
 
 class PacedDriver(Driver):

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from rtmeg.errors import InputError, suggestion
 from rtmeg.sensors.array import SensorArray
+from rtmeg.stream.block import Event
 from rtmeg.types import Json, Matrix
 
 
@@ -13,6 +14,7 @@ class Emulator(ABC):
     """Serves samples in a device's protocol. A `port` of 0 is any free one."""
 
     simulated: ClassVar[Json] = {}  # the simulator's keys that suit the device
+    least_samples: ClassVar[int] = 1  # in one of the real sender's blocks
 
     def __init__(self, array: SensorArray, port: int) -> None:
         self.array = array
@@ -28,6 +30,9 @@ class Emulator(ABC):
     @abstractmethod
     def send(self, data: Matrix) -> None:
         """Serve the next samples of the whole array, in SI units."""
+
+    def mark(self, event: Event) -> None:  # noqa: B027
+        """Serve a marker after its sample, if the device has markers. The first sent is 0."""
 
     def close(self) -> None:  # noqa: B027
         """Release the ports."""

@@ -11,16 +11,17 @@ from pydantic import Field
 from hardware_drivers.checks import Unit
 from hardware_drivers.fieldtrip import protocol
 from hardware_drivers.fieldtrip.header import describe
+from hardware_drivers.fieldtrip.measurement import Measurement
 from hardware_drivers.tcp import connect
+from rtmeg import clock
 from rtmeg.config.base import Positive
 from rtmeg.drivers import Chunk, Driver, DriverSettings
 from rtmeg.errors import DeviceError
 from rtmeg.sensors.array import SensorArray
-from rtmeg.stream.block import Event
 
-_MOST_VALUES = 1 << 18  # per request
-_KEPT_EVENTS = 100
-_FLOAT32_EXACT = 1 << 24
+# Old samples are read at most this many times faster than they came, so that the recorder keeps up.
+_CATCH_UP_SPEED = 5.0
+_UNPACED_SECONDS = 10.0
 
 
 class FieldTripSettings(DriverSettings):
@@ -35,24 +36,42 @@ class FieldTripSettings(DriverSettings):
 class FieldTripDriver(Driver):
     Settings = FieldTripSettings
     _socket: socket.socket | None = None
-    _array: SensorArray | None = None
+    _measurement: Measurement | None = None
 
     def open(self) -> SensorArray:
-        settings, deadline = self.settings, time.monotonic() + self.settings.timeout
+        settings, deadline = self.settings, clock.monotonic() + self.settings.timeout
         self._socket = connect(settings.host, settings.port, settings.timeout, "a FieldTrip buffer")
         while (header := self._ask(protocol.GET_HDR)) is None:
-            if time.monotonic() > deadline:
+            if clock.monotonic() > deadline:
                 raise DeviceError("The FieldTrip buffer has no header yet. Start the acquisition.")
+            self.report_wait("Waiting for a measurement to begin in the FieldTrip buffer.")
             time.sleep(0.1)
-        backlog = 0.0 if self._array else settings.backlog
-        self._array, scales = describe(header, settings.unit)
-        factors = [settings.multipliers.get(kind, 1.0) for kind in self._array.kinds]
-        self._scales = (scales / factors)[:, None]
-        _, n_samples, self._n_events, *_ = protocol.HEADER.unpack_from(header)
-        self._position = max(0, n_samples - round(backlog * self._array.sfreq))
-        self._lost = 0
-        self._events: list[Event] = []
-        return self._array
+        if len(header) < protocol.HEADER.size:
+            raise DeviceError("The FieldTrip buffer's header is not readable: it is cut short.")
+        if not (self._measurement and self._measurement.goes_on_in(header)):
+            self._measurement = self._begin(header, self._measurement)
+        self._held, self._read_at = protocol.HEADER.unpack_from(header)[1], 0.0
+        return self._measurement.array
+
+    def _begin(self, header: bytes, before: Measurement | None) -> Measurement:
+        settings = self.settings
+        array, scales = describe(header, settings.unit, self.trigger_names)
+        factors = [settings.multipliers.get(kind, 1.0) for kind in array.kinds]
+        held = protocol.HEADER.unpack_from(header)[1]
+        if before or self.occasion == "new part":  # it began during the run, so all of it is wanted
+            first = 0
+        elif self.occasion == "restart":  # what the buffer holds may be recorded already
+            first = held
+        else:
+            first = max(0, held - round(settings.backlog * array.sfreq))
+        measurement = Measurement(header, array, scales / factors, first)
+        pose = before.array.dev_head if before else None
+        if pose is not None and array.dev_head is not None and np.array_equal(pose, array.dev_head):
+            measurement.warn(
+                "The new measurement has the very head transform of the last one, so its HPI "
+                "result is probably left over. Measure the head position again."
+            )
+        return measurement
 
     def _ask(self, command: int, body: bytes = b"") -> bytes | None:
         """The answer's body, or None if the buffer says that it has no such thing."""
@@ -61,6 +80,7 @@ class FieldTripDriver(Driver):
             protocol.send(self._socket, command, body)
             status, answer = protocol.next_message(self._socket)
         except OSError as error:
+            self._socket.close()  # a late answer must not pass for that to the next request
             raise DeviceError(
                 f"{self.settings.host}:{self.settings.port} does not answer as a FieldTrip buffer "
                 f"({error}). Its usual port is 1972."
@@ -68,58 +88,22 @@ class FieldTripDriver(Driver):
         return bytes(answer) if status in (protocol.GET_OK, protocol.WAIT_OK) else None
 
     def read(self, timeout: float) -> Chunk | None:
+        measurement = self._measurement
+        assert measurement
+        if (wait := self._read_at - clock.monotonic()) > 0:
+            time.sleep(min(wait, timeout))
+            if wait > timeout:
+                return None
         try:
-            return self._read(timeout)
+            chunk = measurement.read(self._ask, timeout)
         except (struct.error, IndexError, ValueError) as error:
             if isinstance(error, DeviceError):
                 raise
             raise DeviceError(f"The FieldTrip buffer's answer is not readable: {error}.") from None
-
-    def _read(self, timeout: float) -> Chunk | None:
-        start, count = self._position, len(self._scales)
-        wait = protocol.WAIT.pack(start, 0xFFFFFFFF, round(1000 * timeout))
-        counts = self._ask(protocol.WAIT_DAT, wait)
-        n_samples, n_events = protocol.PAIR.unpack(counts) if counts else (-1, 0)
-        if n_samples < start:
-            raise DeviceError("The FieldTrip buffer was emptied for a new measurement.")
-        if n_events != self._n_events:
-            self._fetch_events(n_events)
-        if n_samples == start:
-            return None
-        stop = min(n_samples, start + _MOST_VALUES // count)
-        body = self._ask(protocol.GET_DAT, protocol.PAIR.pack(start, stop - 1))
-        if body is None:  # overwritten; the ring's size is not reported, so feel for its tail
-            skipped = max(1, (n_samples - start) // 16)
-            self._position, self._lost = start + skipped, self._lost + skipped
-            return None
-        *shape, dtype, _ = protocol.DATA.unpack_from(body)
-        if shape != [count, stop - start]:
-            raise DeviceError("The FieldTrip buffer's channels have changed.")
-        values = np.frombuffer(body, protocol.DTYPES[dtype], offset=protocol.DATA.size)
-        lost, self._lost, self._position = self._lost, 0, stop
-        return Chunk(values.reshape(stop - start, count).T * self._scales, lost, self._due(start))
-
-    def _fetch_events(self, n_events: int) -> None:
-        assert self._array
-        first, self._n_events = max(self._n_events, n_events - _KEPT_EVENTS), n_events
-        if first >= n_events:
-            return
-        body = self._ask(protocol.GET_EVT, protocol.PAIR.pack(first, n_events - 1))
-        # What a trigger channel carries becomes an event anyway.
-        triggers = self._array.named(self._array.of_kind("stim"))
-        for sample, kind, value, length in protocol.events_in(body or b""):
-            if kind not in triggers:
-                self._events.append(Event(sample, "marker", value, length, kind))
-
-    def _due(self, start: int) -> tuple[Event, ...]:
-        due = [
-            e._replace(sample=e.sample - start) for e in self._events if e.sample < self._position
-        ]
-        self._events = [e for e in self._events if e.sample >= self._position][-_KEPT_EVENTS:]
-        if start < _FLOAT32_EXACT <= self._position:
-            text = "FieldTrip's server may misplace samples from here on. Restart the measurement."
-            due.append(Event(0, "fault", text, source="fieldtrip"))
-        return tuple(due)
+        sfreq = measurement.array.sfreq
+        if chunk and self._held - measurement.position > _UNPACED_SECONDS * sfreq:
+            self._read_at = clock.monotonic() + chunk.data.shape[1] / sfreq / _CATCH_UP_SPEED
+        return chunk
 
     def close(self) -> None:
         if self._socket:

@@ -1,79 +1,119 @@
-"""MEGIN's header chunks. They are FIF tags, but little-endian and unclosed, which MNE refuses."""
+"""MEGIN's header chunks: a raw file's header in three pieces, one little-endian and unclosed.
 
-import io
+They are joined into the file that they came from, for MNE to read.
+"""
+
 import struct
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
 
-import numpy as np
+import mne
 
-from hardware_drivers.fieldtrip import protocol
+from hardware_drivers.fieldtrip import fif_tree, protocol
+from hardware_drivers.fieldtrip.fif_tree import Leaf, Node
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.units import FIFF_KINDS
+from rtmeg.sensors.info import array_from_info
 from rtmeg.storage import fif_tags
+from rtmeg.storage.fif_header import fif_header
 
-_CHANNEL = "iiiffi12fii16s"
-_DIG_POINT, _TRANSFORM = 213, 222
-_DEVICE_TO_HEAD, _HEAD_SHAPE = (1, 4), 4
-_UNITS = {112: "T", 201: "T/m", 107: "V"}
-
-
-def _tags(chunk: bytes, kind: int, layout: str) -> Iterator[tuple]:
-    """The fields of each tag of one kind. The first tag's kind reveals the byte order."""
-    order = "<" if chunk[:1] == bytes([fif_tags.FILE_ID]) else ">"
-    file = io.BytesIO(chunk)
-    for tag in fif_tags.walk(file, order):
-        if tag.kind == kind:
-            yield struct.unpack_from(order + layout, fif_tags.content(file, tag))
+_INFO, _ISOTRAK, _HPI_RESULT, _SHIELDED_RAW = 101, 107, 109, 119  # blocks
+_DIG_POINT, _TRANSFORM = 213, 222  # tags
+_FLOAT = 4
+_DEVICE_TO_HEAD = struct.pack(">ii", 1, 4)
 
 
-def read_array(chunks: dict[int, bytes], sfreq: float) -> SensorArray:
-    header = chunks[protocol.NEUROMAG_HEADER]
-    channels = list(_tags(header, fif_tags.CHANNEL_INFO, _CHANNEL))
-    by_code = {code: kind for kind, code in FIFF_KINDS.items()} | {1: "mag"}
-    units = [_UNITS.get(channel[18], "") for channel in channels]
-    kinds = [by_code.get(channel[2], "misc") for channel in channels]
-    kinds = [
-        "grad" if pair == ("mag", "T/m") else pair[0] for pair in zip(kinds, units, strict=True)
+def read_array(
+    chunks: dict[int, bytes], sfreq: float, choose: Callable[[list[str]], list[int]]
+) -> SensorArray:
+    """The channels that `choose` picks from the header's names, with all else that it says."""
+    header = fif_tree.parse(chunks[protocol.NEUROMAG_HEADER])
+    shielded = bool(header.blocks(_SHIELDED_RAW))
+    fit = fif_tree.parse(chunks.get(protocol.HPI_RESULT, b""))
+    essentials = _essentials(header, fit, sfreq)
+    bare = _read(Node(fif_tags.MEASUREMENT_BLOCK, nodes=[Node(_INFO, essentials)]))
+    picks = choose(bare.ch_names)
+
+    def described(info: mne.Info) -> SensorArray:
+        info = mne.pick_info(info, picks, verbose="error")
+        dated = info["meas_date"] and info["meas_date"].timestamp() > 0
+        undated = {} if dated else {"meas_date": None, "meas_id": None}
+        return array_from_info(mne.Info({**info, "maxshield": shielded, **undated}))
+
+    try:
+        points = fif_tree.parse(chunks.get(protocol.ISOTRAK, b""))
+        array = described(_read(_joined(header, points, fit, essentials)))
+        fif_header(array)  # what cannot be written must not stop the recorder
+    except Exception as error:
+        array = described(bare).with_note(
+            f"Only the channels and head transform of the MEGIN header are readable ({error}). "
+            "Take the digitised points, projectors and head coils from the vendor's own file."
+        )
+    if len({leaf.content[:56] for tree in (header, fit) for leaf in _poses(tree)[-1:]}) > 1:
+        return array.with_note(
+            "The header and the HPI result give different head transforms, and the HPI result's "
+            "is used. Check that it is not left over from an earlier measurement."
+        )
+    return array
+
+
+def _poses(tree: Node) -> list[Leaf]:
+    """The transforms from device to head. One outside the HPI fits is the final one, so is last."""
+    nodes = sorted(tree.walk(), key=lambda node: node.kind != _HPI_RESULT)
+    transforms = (leaf for node in nodes for leaf in node.leaves if leaf.kind == _TRANSFORM)
+    return [leaf for leaf in transforms if leaf.content.startswith(_DEVICE_TO_HEAD)]
+
+
+def _essentials(header: Node, fit: Node, sfreq: float) -> list[Leaf]:
+    """The tags without which no field can be modelled."""
+    own = [leaf for node in header.blocks(_INFO)[:1] for leaf in node.leaves]
+    channels = [leaf for leaf in own if leaf.kind == fif_tags.CHANNEL_INFO]
+    channels = channels or header.tags(fif_tags.CHANNEL_INFO)
+    return [
+        Leaf.integer(fif_tags.N_CHANNELS, len(channels)),
+        Leaf(fif_tags.SFREQ, _FLOAT, struct.pack(">f", sfreq)),
+        *channels,
+        *(_poses(header) + _poses(fit))[-1:],
     ]
-    loc = np.array([channel[6:18] for channel in channels]).reshape(-1, 12)
-    loc[~loc[:, :3].any(axis=1)] = np.nan
-    dev_head = None
-    for chunk in (header, chunks.get(protocol.HPI_RESULT, b"")):
-        for fields in _tags(chunk, _TRANSFORM, "ii12f"):
-            if fields[:2] == _DEVICE_TO_HEAD:
-                dev_head = np.eye(4)
-                dev_head[:3, :3], dev_head[:3, 3] = np.reshape(fields[2:11], (3, 3)), fields[11:]
-    points = _tags(chunks.get(protocol.ISOTRAK, header), _DIG_POINT, "ii3f")
-    shape = [point[2:] for point in points if point[0] == _HEAD_SHAPE]
-    return SensorArray.create(
-        [channel[20].partition(b"\0")[0].decode("latin-1") for channel in channels],
-        sfreq,
-        kinds,
-        units=tuple(units),
-        coils=tuple(channel[5] & 0xFFFF for channel in channels),
-        loc=loc,
-        dev_head=dev_head,
-        head_shape=np.array(shape) if shape else None,
-    )
+
+
+def _joined(header: Node, points: Node, fit: Node, essentials: list[Leaf]) -> Node:
+    """The measurement block, with the digitisation and the HPI result in place of its own."""
+    measurement = (header.blocks(fif_tags.MEASUREMENT_BLOCK) or [header])[0]
+    info = (header.blocks(_INFO) or [measurement])[0]
+    sent = {_ISOTRAK: points.blocks(_ISOTRAK)[-1:], _HPI_RESULT: fit.blocks(_HPI_RESULT)}
+    if not sent[_ISOTRAK] and (loose := points.tags(_DIG_POINT)):
+        sent[_ISOTRAK] = [Node(_ISOTRAK, loose)]
+    settled = {leaf.kind for leaf in essentials} - {_TRANSFORM}
+    leaves = [leaf for leaf in info.leaves if leaf.kind not in settled] + essentials
+    nodes = [node for node in info.nodes if not sent.get(node.kind)]
+    joined = Node(_INFO, leaves, nodes + sent[_ISOTRAK] + sent[_HPI_RESULT])
+    if info is measurement:
+        return Node(fif_tags.MEASUREMENT_BLOCK, nodes=[joined])
+    others = [node for node in measurement.nodes if not node.blocks(_INFO)]
+    return Node(fif_tags.MEASUREMENT_BLOCK, measurement.leaves, [joined, *others])
+
+
+def _read(measurement: Node) -> mne.Info:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "header-info.fif"
+        path.write_bytes(fif_tree.pack(measurement.flat()))
+        return mne.io.read_info(path, verbose="error")
 
 
 def write_chunks(array: SensorArray) -> dict[int, bytes]:
     """The chunks that `neuromag2ft` would attach for this array."""
-
-    def tag(order: str, kind: int, layout: str, *fields: object) -> bytes:
-        content = struct.pack(order + layout, *fields)
-        return struct.pack(order + "iiii", kind, 0, len(content), 0) + content
-
-    codes = {unit: code for code, unit in _UNITS.items()}
-    header = tag("<", fif_tags.FILE_ID, "20x")
-    for n, (name, kind) in enumerate(zip(array.names, array.kinds, strict=True)):
-        fields = n + 1, n + 1, FIFF_KINDS.get(kind, 502), 1.0, 1.0, array.coils[n]
-        rest = *np.nan_to_num(array.loc[n]), codes.get(array.units[n], -1), 0, name.encode()[:15]
-        header += tag("<", fif_tags.CHANNEL_INFO, _CHANNEL, *fields, *rest)
-    chunks = {protocol.NEUROMAG_HEADER: header}
+    [measurement] = fif_tree.parse(fif_header(array)).blocks(fif_tags.MEASUREMENT_BLOCK)
+    [info] = measurement.blocks(_INFO)
+    points, fits, pose = info.blocks(_ISOTRAK), info.blocks(_HPI_RESULT), _poses(info)[-1:]
+    info.leaves = [leaf for leaf in info.leaves if leaf not in pose]
+    info.nodes = [node for node in info.nodes if node.kind not in (_ISOTRAK, _HPI_RESULT)]
+    measurement.nodes = [node for node in measurement.nodes if node.kind != fif_tags.RAW_BLOCK]
+    chunks = {protocol.NEUROMAG_HEADER: fif_tree.pack(measurement.flat()[:-1], little=True)}
+    if points:
+        chunks[protocol.ISOTRAK] = fif_tree.pack(points[0].flat())
     if array.dev_head is not None:
-        both = array.dev_head, np.linalg.inv(array.dev_head)
-        numbers = [x for matrix in both for x in (*matrix[:3, :3].ravel(), *matrix[:3, 3])]
-        transform = tag(">", _TRANSFORM, "ii24f", *_DEVICE_TO_HEAD, *numbers)
-        chunks[protocol.HPI_RESULT] = tag(">", fif_tags.FILE_ID, "20x") + transform
+        fit = fits[-1] if fits else Node(_HPI_RESULT)
+        fit.leaves = [leaf for leaf in fit.leaves if leaf.kind != _TRANSFORM] + pose
+        chunks[protocol.HPI_RESULT] = fif_tree.pack(fit.flat())
     return chunks

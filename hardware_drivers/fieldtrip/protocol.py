@@ -19,6 +19,8 @@ EVENT = struct.Struct(
 PAIR = struct.Struct("<II")  # a chunk's type and size, a selection, or the two counts
 WAIT = struct.Struct("<III")  # samples, events, milliseconds
 
+KEPT_EVENTS = 100  # by FieldTrip's server
+
 GET_HDR, GET_DAT, GET_EVT, GET_OK = range(0x201, 0x205)
 WAIT_DAT, WAIT_OK = 0x402, 0x404
 NAMES, RESOLUTIONS, RES4, NEUROMAG_HEADER, ISOTRAK, HPI_RESULT = 1, 3, 7, 8, 9, 10

@@ -1,7 +1,11 @@
 """The frames that each of the Neuro-1's ports sends."""
 
+import socket
 import struct
+import zlib
 from typing import NamedTuple
+
+from rtmeg.errors import DeviceError
 
 MARK, END = b"KCLB", b"DNEB"
 HEADER = struct.Struct("<4sIIII")
@@ -22,7 +26,8 @@ class Frame(NamedTuple):
 
 
 def pack_frame(number: int, rows: int, cols: int, payload: bytes) -> bytes:
-    return HEADER.pack(MARK, number, len(payload), rows, cols) + payload + END + bytes(4) + MARK
+    checksum = zlib.adler32(payload).to_bytes(4, "little")  # a stand-in for the unknown one
+    return HEADER.pack(MARK, number, len(payload), rows, cols) + payload + END + checksum + MARK
 
 
 class Framer:
@@ -52,3 +57,14 @@ class Framer:
             self._skipped += skip
             del buffer[:skip]
         return frames
+
+
+def receive(connection: socket.socket, timeout: float) -> bytes:
+    """What comes within `timeout`, which may be nothing."""
+    connection.settimeout(max(timeout, 1e-3))
+    try:
+        if content := connection.recv(1 << 18):
+            return content
+    except TimeoutError:
+        return b""
+    raise DeviceError("The Neuro-1 closed the connection.")

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hardware_drivers.checks import Counter, Unit
+from hardware_drivers.checks import Counter, Unit, named_by
 from hardware_drivers.serial.decoding import Decoder, LineDecoder, Sample
 from hardware_drivers.serial.ports import PortSettings, SerialDriver
 from rtmeg.config.base import Positive
@@ -157,6 +157,13 @@ class FrameDecoder(_Fields):
 
 class GenericDriver(SerialDriver):
     Settings = GenericSettings
+
+    def open(self) -> SensorArray:
+        settings = self.settings
+        lines = named_by(self.trigger_names, [settings.channels[n] for n in settings.kept])
+        units = dict.fromkeys(lines, "trigger") | settings.units
+        self.settings = settings.model_copy(update={"units": units})
+        return super().open()
 
     def decoder(self) -> Decoder:
         return (FrameDecoder if self.settings.layout else TextDecoder)(self.settings)

@@ -76,35 +76,52 @@ class QzfmDriver(SerialDriver):
     def start(self) -> SensorArray:
         settings = self.settings
         # After a reconnection, sensors that still stream keep their zero.
-        streaming = self._notes is not None and self.wait_for(lambda port: port.samples, 0.5, None)
+        again = self._notes is not None or self.occasion != "start"
+        streaming = again and self.wait_for(lambda port: port.samples, 0.5, None)
         if not streaming:
             self._notes = self._start_up() if settings.startup else ()
             self.send(_AXES[settings.axis] + b"7")
-        return SensorArray.create(self.labels("QZFM"), settings.sfreq, notes=self._notes)
+        return SensorArray.create(self.labels("QZFM"), settings.sfreq, notes=self._notes or ())
 
     def _start_up(self) -> tuple[str, ...]:
         settings, deadline = self.settings, clock.monotonic() + self.settings.startup_timeout
 
-        def step(command: bytes, done: Callable[[QzfmDecoder], object], problem: str) -> None:
+        def step(
+            command: bytes, aim: str, done: Callable[[QzfmDecoder], object], problem: str
+        ) -> None:
+            def reached(port: Port) -> object:
+                self.report_wait(f"Waiting for the QZFM sensors to {aim}.")
+                return done(port.decoder)
+
             self.send(command)
-            left = deadline - clock.monotonic()
-            self.wait_for(lambda port: done(port.decoder), left, lambda p: f"{p.path} {problem}")
+            self.wait_for(reached, deadline - clock.monotonic(), lambda p: f"{p.path} {problem}")
 
         self.send(b"8>")  # status does not update while samples stream
         self.wait_for(lambda port: port.decoder.flags, settings.timeout, Port.diagnosis)
-        step(b"", lambda d: d.locked, "did not lock its temperature and laser in time.")
+        step(
+            b"",
+            "warm up and lock",
+            lambda d: d.locked,
+            "did not lock its temperature and laser in time.",
+        )
         for port in self.ports:
             port.decoder.nulling.clear()
         step(
             b"iD",
+            "zero the field",
             lambda d: d.steady(settings.settle, settings.steady),
             "found no steady zero. The field may be too large or restless; see [source] steady.",
         )
         settled = clock.monotonic() + settings.settle
-        step(b"E", lambda d: d.locked and clock.monotonic() > settled, "lost its lock in zeroing.")
+        step(
+            b"E",
+            "settle",
+            lambda d: d.locked and clock.monotonic() > settled,
+            "lost its lock in zeroing.",
+        )
         for port in self.ports:
             port.decoder.message = ""
-        step(b"9", lambda d: d.message, "did not answer the calibration.")
+        step(b"9", "calibrate", lambda d: d.message, "did not answer the calibration.")
         notes = []
         for name, port in zip(self.labels("QZFM"), self.ports, strict=True):
             port.samples.clear()

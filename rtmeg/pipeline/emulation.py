@@ -10,6 +10,7 @@ import numpy as np
 import tomli_w
 
 from rtmeg.config.model import Config
+from rtmeg.drivers import Driver, PacedDriver
 from rtmeg.emulators import Emulator, find_emulator
 from rtmeg.errors import InputError
 from rtmeg.pipeline.job import Job
@@ -39,13 +40,22 @@ def emulate(
             say(f"# Emulating {device}; {hint}.\n[source]{keys}")
             while not emulator.awaited:
                 time.sleep(0.01)
-            left = job.limit(array) or np.iinfo(int).max
-            with suppress(EOFError):
-                while left > 0:
-                    if chunk := driver.read(0.1):
-                        emulator.send(chunk.data[:, :left])
-                        left -= chunk.data.shape[1]
+            _serve(driver, emulator, job.limit(array) or np.iinfo(int).max)
             time.sleep(_LINGER)
+
+
+def _serve(driver: Driver, emulator: Emulator, limit: int) -> None:
+    if isinstance(driver, PacedDriver):
+        driver.block_seconds = max(driver.block_seconds, emulator.least_samples / driver.sfreq)
+    sent = 0
+    with suppress(EOFError):
+        while sent < limit:
+            if chunk := driver.read(0.1):
+                emulator.send(chunk.data[:, : limit - sent])
+                for event in chunk.events:
+                    if event.kind == "marker":
+                        emulator.mark(event._replace(sample=sent + event.sample))
+                sent += chunk.data.shape[1]
 
 
 def _save_rig(emulator: Emulator, path: Path) -> None:

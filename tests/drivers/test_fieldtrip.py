@@ -17,19 +17,13 @@ from rtmeg import DeviceError, InputError, SensorArray, array_from_info, open_re
 from rtmeg.sensors.operator import Operator
 from rtmeg.storage import fif_tags
 from tests.support import ctf
-from tests.support.devices import collect, opened, refusal
+from tests.support.devices import buffer_header, collect, opened, refusal
 
 # As the reference server answered, for channels A and B holding (0,1), (2,3), (4,5).
 HEADER = bytes.fromhex(
     "02000000 03000000 00000000 00007a44 09000000 0c000000 01000000 04000000 41004200"
 )
 DATA = bytes.fromhex("02000000 02000000 09000000 10000000 00000040 00004040 00008040 0000a040")
-
-
-def header(names, dtype, chunks):
-    chunks = {1: "".join(f"{name}\0" for name in names).encode(), **chunks}
-    body = b"".join(struct.pack("<II", kind, len(chunk)) + chunk for kind, chunk in chunks.items())
-    return struct.pack("<IIIfII", len(names), 0, 0, 1200, dtype, len(body)) + body
 
 
 def scripted(answers):
@@ -92,7 +86,7 @@ def test_a_real_megin_header_in_little_endian_order(data, tmp_path):
             swapped = np.frombuffer(content[:80], ">i4").astype("<i4").tobytes() + content[80:]
             little += struct.pack("<4i", tag.kind, tag.type, tag.size, 0) + swapped
     names = info.ch_names[::-2]
-    array, scales = describe(header(names, 9, {8: little, 9: big, 10: big, 99: b"?"}), None)
+    array, scales = describe(buffer_header(names, 9, {8: little, 9: big, 10: big, 99: b"?"}), None)
     expected = array_from_info(info)
     picks = expected.find(names)
     assert (array.names, array.kinds, array.coils) == (
@@ -118,7 +112,7 @@ def test_a_ctf_header_gives_gains_and_geometry_by_name(ctf_info, dtype, gain):
     expected = array_from_info(ctf_info)
     picks = np.r_[expected.of_kind("mag")[::-3], expected.of_kind("ref_meg")]
     names = [name.partition("-")[0] for name in expected.named(picks)]
-    array, scales = describe(header(names, dtype, {7: ctf.res4(ctf_info, 600)}), None)
+    array, scales = describe(buffer_header(names, dtype, {7: ctf.res4(ctf_info, 600)}), None)
     assert (array.names, array.coils[0], array.grade, array.dev_head) == (
         tuple(names),
         5001,
@@ -131,7 +125,7 @@ def test_a_ctf_header_gives_gains_and_geometry_by_name(ctf_info, dtype, gain):
         Operator.as_recorded(expected).apply(uniform)[picks],
     )
     with pytest.raises(DeviceError, match="Stream the references too"):
-        describe(header(names[:5], dtype, {7: ctf.res4(ctf_info, 600)}), None)
+        describe(buffer_header(names[:5], dtype, {7: ctf.res4(ctf_info, 600)}), None)
     columns = [0, 1, 2, 9, 10, 11]
     np.testing.assert_allclose(array.loc[:, columns], expected.loc[picks][:, columns], atol=1e-4)
     np.testing.assert_allclose(scales, gain)
@@ -160,7 +154,7 @@ def test_another_protocol_or_an_empty_buffer_is_named():
     st.binary(max_size=4),
 )
 def test_a_damaged_header_is_read_or_refused_plainly(kind, chunk, at, damage):
-    body = header("AB", 9, {kind: chunk})
+    body = buffer_header("AB", 9, {kind: chunk})
     with suppress(InputError):
         array, scales = describe(body[:at] + damage + body[at + len(damage) :], None)
         assert len(array) == len(scales)

@@ -6,9 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hardware_drivers.neuro1.emulator import Neuro1Emulator
 from hardware_drivers.neuro1.frames import Framer
 from hardware_drivers.tcp import Server
-from tests.support.devices import collect, in_pieces, opened, refusal
+from rtmeg import SensorArray
+from rtmeg.drivers import make_driver
+from tests.support.devices import collect, in_pieces, opened, refusal, repeating
 from tests.support.running import wait_until
 
 ROWS = np.arange(256 * 16, dtype="<f4").reshape(256, 16)
@@ -47,11 +50,56 @@ def test_status_marks_unlocked_sensors_and_commands_are_sent():
     status, heard = frame(1, b"".join(row.ljust(300) for row in rows), 600), []
     with serving(frame(0)) as data, serving(status) as state, serving(b"", heard) as control:
         keys = {"status_port": state.port, "command_port": control.port, "sensors": [1, 2]}
-        keys |= {"commands": ["Sensor|Auto Start"], "aux": False}
+        keys |= {"commands": ["Sensor|Auto Start"], "aux": False, "timeout": 1}
         with opened("neuro1", port=data.port, **keys) as (_, array):
             assert array.names == ("X1", "X2", "Y1", "Y2", "Z1", "Z2")
             assert array.bads == ("X2", "Y2", "Z2")
+            assert "Check [source] command_byte_order" in array.notes[-1]
         assert wait_until(lambda: heard) == [b"\0\0\0\x11Sensor|Auto Start"]
+
+
+@pytest.fixture
+def rig():
+    """Three sensors in 64 slots, streaming."""
+    array = SensorArray.create([f"S{n}" for n in range(9)], 375)
+    with (
+        closing(Neuro1Emulator(array, 0)) as emulator,
+        repeating(lambda: emulator.send(np.full((9, 16), 1e-12)), 0.04),
+    ):
+        emulator.panel.seconds = 0.5
+        yield emulator
+
+
+def commanded(rig, commands, **keys):
+    keys = rig.source | {"commands": commands} | keys
+    return closing(make_driver(keys.pop("driver"), keys))
+
+
+def test_each_command_is_awaited_though_the_old_status_says_done(rig):
+    rig.panel.faulty, waits = {2}, []
+    with commanded(rig, ["Sensor|Reboot", "Sensor|Auto Start"]) as driver:
+        driver.on_wait = waits.append
+        array = driver.open()
+        assert (array.bads, array.notes) == (("X2", "Y2", "Z2"), ())
+        np.testing.assert_allclose(driver.read(1).data[[0, 2]], 1e-12)
+        driver.close()
+        driver.open()
+    assert rig.panel.heard == ["Sensor|Reboot", "Sensor|Auto Start"]
+    assert "sensors 1, 2, 3 to pass the light check" in waits[0] and "Auto Start" in waits[-1]
+
+
+def test_an_empty_slot_is_given_up_on_and_named(rig):
+    with commanded(rig, ["Sensor|Auto Start"], sensors=[1, 9], command_timeout=1.5) as driver:
+        array = driver.open()
+    assert array.bads == ("X9", "Y9", "Z9") and "sensor 9 did not finish" in array.notes[0]
+
+
+@pytest.mark.parametrize("occasion", ["restart", "new part"])
+def test_sensors_are_not_rebooted_in_mid_run(rig, occasion):
+    with commanded(rig, ["Sensor|Reboot"]) as driver:
+        driver.occasion = occasion
+        assert not driver.open().bads
+    assert not rig.panel.heard
 
 
 @pytest.mark.parametrize(

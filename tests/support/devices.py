@@ -1,6 +1,7 @@
 """Stand-ins for devices, and reading from drivers."""
 
 import itertools
+import struct
 import threading
 import time
 from contextlib import contextmanager
@@ -54,6 +55,13 @@ def collect(driver, n_samples):
     while sum(chunk.data.shape[1] for chunk in chunks) < n_samples:
         chunks.append(wait_until(lambda: driver.read(0.1)))
     return chunks, np.hstack([chunk.data for chunk in chunks])[:, :n_samples]
+
+
+def buffer_header(names, dtype, chunks):
+    """A FieldTrip buffer's answer to GET_HDR."""
+    chunks = {1: "".join(f"{name}\0" for name in names).encode(), **chunks}
+    body = b"".join(struct.pack("<II", kind, len(chunk)) + chunk for kind, chunk in chunks.items())
+    return struct.pack("<IIIfII", len(names), 0, 0, 1200, dtype, len(body)) + body
 
 
 def in_pieces(feed, content, cuts):
