@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from hardware_drivers.simulator import Simulation
+from rtmeg.drivers import make_driver
 from rtmeg.emulators import find_emulator
+from rtmeg.sensors.units import parse_unit
 from tests.support.devices import collect, opened, repeating
 from tests.support.running import COMMAND, run, table, wait_until
 
@@ -39,6 +41,21 @@ def test_samples_arrive_in_order_and_in_tesla(device):
         course, got = np.hstack(sent)[index], received[array.names.index(name)]
         windows = np.lib.stride_tricks.sliding_window_view(course, 40)
         assert np.abs(windows - got).max(axis=1).min() <= RESOLUTION[device]
+
+
+def test_a_serial_field_listed_as_a_trigger_is_not_scaled():
+    kind = find_emulator("serial")
+    array = Simulation(**kind.simulated).array
+    with (
+        closing(kind(array, 0)) as emulator,
+        repeating(lambda: emulator.send(np.full((len(array), 2), 5e-12))),
+    ):
+        keys = dict(emulator.source)
+        with closing(make_driver(keys.pop("driver"), keys)) as driver:
+            driver.trigger_names = list(emulator.channels)[:1]
+            assert driver.open().kinds[:2] == ("stim", "mag")
+            line, field = collect(driver, 1)[1][:2, 0]
+    assert line * parse_unit(keys["unit"])[1] == pytest.approx(field, abs=0, rel=1e-6)
 
 
 def test_a_rehearsal_from_the_command_line(tmp_path):
