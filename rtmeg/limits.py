@@ -6,6 +6,8 @@ MAX_CHANNELS = 2048
 MAX_SFREQ = 100_000.0
 MAX_WINDOW_SECONDS = 600.0
 MAX_WINDOW_BYTES = 1 << 30
+MAX_LATE_SECONDS = 3.0  # after its sample, for a marker to be averaged
+MAX_CONDITIONS = 32  # that are averaged
 MAX_MESSAGE_BYTES = 64 << 20
 MAX_LINE_BYTES = 1 << 20
 MAX_TABLE_BYTES = 16 << 20
@@ -23,9 +25,13 @@ def check_stream(n_channels: int, sfreq: float, origin: str = "The stream") -> N
 
 def check_window(n_channels: int, n_samples: int, owner: str) -> None:
     """Refuse a window whose samples would not fit in memory."""
-    size = 8 * n_channels * n_samples
+    check_memory(8 * n_channels * n_samples, f"The {owner} window", "Shorten the window.")
+
+
+def check_memory(size: int, what: str, advice: str) -> None:
+    """Refuse something of `size` bytes that an analysis would keep for its window."""
     if size > MAX_WINDOW_BYTES:
         raise InputError(
-            f"The {owner} window would hold {size / 2**30:.1f} GiB; the limit is "
-            f"{MAX_WINDOW_BYTES / 2**30:g} GiB. Shorten the window."
+            f"{what} would hold {size / 2**30:.1f} GiB; the limit is "
+            f"{MAX_WINDOW_BYTES / 2**30:g} GiB. {advice}"
         )

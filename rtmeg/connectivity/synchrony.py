@@ -10,6 +10,7 @@ from rtmeg.connectivity import shift
 from rtmeg.connectivity.model import MvarModel
 from rtmeg.connectivity.mvar import SlidingMvar, fewest_samples
 from rtmeg.errors import InputError, listing
+from rtmeg.limits import check_memory
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
@@ -65,7 +66,7 @@ class Mvar(WindowedAnalysis):
         self.criterion = order if isinstance(order, str) else None
         self.order = max_order if isinstance(order, str) else order
         self.decimate, self.rate, self.stability = decimate, array.sfreq / decimate, stability
-        self._check_size()
+        self._check_size(bool(spectra_hop))
         self.model: MvarModel | None = None
         self._sliding = SlidingMvar(self.order, hop_samples // decimate)
         self._spectra_every = (
@@ -82,8 +83,16 @@ class Mvar(WindowedAnalysis):
         self._changed: list[str] = []
         self._shifted_until = 0
 
-    def _check_size(self) -> None:
+    def _check_size(self, spectra: bool) -> None:
         array, d = self.array, len(self.names)
+        model, fewer = f"MVAR of {d} signals at order {self.order}", "Use fewer, or components."
+        check_memory(8 * (d * (self.order + 1)) ** 2, f"An {model}", f"{fewer} Or lower the order.")
+        check_memory(
+            16 * (self.window // self.hop) * (self.order + 1) * (d + 1) * d,
+            f"The sums for each hop of an {model}",
+            "Lengthen the hop, or shorten the window.",
+        )
+        check_memory(16 * _N_FREQS * d * d * spectra, f"The spectra of an {model}", fewer)
         # At the bare minimum the determinant is all but zero; ask for half as many again.
         needed = ceil(1.5 * fewest_samples(d, self.order)) * self.decimate
         if self.window < needed:

@@ -19,6 +19,7 @@ from rtmeg.types import Matrix, Vector
 
 Measure = Callable[..., float]  # of each of a feature's groups of signals, (signals, n)
 _SWING_SECONDS, _SWINGS, _FEWEST_SWINGS, _WILD = 0.25, 120, 8, 10.0
+_MOST_WEIGHTS = 250_000  # samples times frequencies; beyond, a transform replaces the matrix
 # These judge a fit as a finding. A resting brain raises them, and its feedback must go on.
 _VERDICTS = (Flag.NO_SOURCE | Flag.TWO_SOURCES | Flag.MISFIT | Flag.UNCERTAIN).value
 
@@ -105,9 +106,20 @@ def band_power(band: Sequence[float], n: int, sfreq: float) -> Measure:
         raise InputError(f"A window of {n / sfreq:g} s is less than a cycle at {band[0]:g} Hz.")
     count = int(2 * n * (band[1] - band[0]) / sfreq) + 2
     step, taper = (band[1] - band[0]) / count, np.hanning(n + 2)[1:-1]
+    scale = sqrt(2 * step / (sfreq * taper @ taper))
+    if n * count > _MOST_WEIGHTS:
+        from scipy.signal import ZoomFFT
+
+        zoom = ZoomFFT(n, [band[0] + step / 2, band[1] + step / 2], count, fs=sfreq)
+
+        def measure(samples: Matrix) -> float:
+            spectra = zoom((samples - samples.mean(axis=1, keepdims=True)) * taper)
+            return float(scale * np.linalg.norm(spectra)) ** 2 / len(samples)
+
+        return measure
     angles = 2 * np.pi * np.outer(np.arange(n) / sfreq, band[0] + step * (np.arange(count) + 0.5))
     weights = taper[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
-    weights = (weights - weights.mean(axis=0)) * sqrt(2 * step / (sfreq * taper @ taper))
+    weights = (weights - weights.mean(axis=0)) * scale
     return lambda samples: float(np.linalg.norm(samples @ weights)) ** 2 / len(samples)
 
 
