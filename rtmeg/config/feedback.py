@@ -124,6 +124,7 @@ class EvokedSettings(Section):
     triggers: Annotated[list[int | str], Field(min_length=1, max_length=32)] | None = None
     baseline: bool = True
     reject: dict[Literal["mag", "grad", "eeg", "eog"], Positive] = {}
+    reject_annotated: Annotated[bool, Formerly(False)] = True
     dipole: bool = True
     noise: Annotated[Literal["epochs", "dipole"], Formerly("dipole")] = "epochs"
 

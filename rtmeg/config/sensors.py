@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from rtmeg.config.base import ConfigPath, Point, Section
+from rtmeg.config.base import ConfigPath, Formerly, Point, Positive, Section
 from rtmeg.sensors.units import known_unit
 
 
@@ -12,6 +12,26 @@ class Fiducials(Section):
     nasion: Point
     lpa: Point
     rpa: Point
+
+
+Reading = Literal["auto", "code", "bits", "voltage", "changes"]
+
+
+class LineSettings(Section):
+    read: Reading = "auto"
+    rest: Literal["low", "high"] | None = None
+    threshold: Positive | None = None
+    ignore: Annotated[int, Field(ge=0, lt=1 << 32)] | None = None
+
+    @model_validator(mode="after")
+    def _suits_the_reading(self) -> Self:
+        if self.threshold and self.read not in ("auto", "voltage"):
+            raise ValueError('threshold goes with read = "voltage"')
+        if self.ignore is not None and (self.threshold or self.read in ("voltage", "changes")):
+            raise ValueError('ignore goes with read = "code" or "bits"')
+        if self.rest and self.read == "changes":
+            raise ValueError('read = "changes" takes no rest')
+        return self
 
 
 class SensorSettings(Section):
@@ -25,6 +45,8 @@ class SensorSettings(Section):
     references: list[str] = []
     bads: list[str] = []
     triggers: list[str] | None = None
+    trigger_reading: Annotated[Reading, Formerly("changes")] = "auto"
+    trigger_lines: dict[str, LineSettings] = {}
     bias: Point | None = None
 
     @model_validator(mode="after")

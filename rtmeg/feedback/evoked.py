@@ -1,6 +1,6 @@
 """Running averages around triggers, with a dipole fitted to each."""
 
-from collections import deque
+from bisect import insort
 from collections.abc import Sequence
 from math import nan
 from typing import Literal
@@ -10,16 +10,21 @@ import numpy as np
 from rtmeg.errors import InputError
 from rtmeg.feedback.average_fit import AverageFit
 from rtmeg.feedback.distortion import DistortionCheck, Highpass
+from rtmeg.feedback.history import History
+from rtmeg.limits import MAX_CONDITIONS, MAX_LATE_SECONDS, MAX_WINDOW_BYTES, check_window
 from rtmeg.localize.dipole import DipoleFit
 from rtmeg.localize.scan import DipoleScan
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, projection_factor
 from rtmeg.stream.analysis import WindowedAnalysis
-from rtmeg.stream.block import Block, Event, Flag, Result, flag_words
+from rtmeg.stream.block import LATE, STIMULI, Block, Event, Flag, Result, flag_words
 from rtmeg.types import Json, Matrix
 
 _HOP = 0.02
-_MOST_CONDITIONS = 32
+
+
+def _key(event: Event) -> tuple[int, str]:
+    return event.sample, f"{event.source}: {event.value}"
 
 
 class Evoked(WindowedAnalysis):
@@ -28,7 +33,8 @@ class Evoked(WindowedAnalysis):
     Each accepted epoch gives an "evoked" result whose data is the average so far, over all
     channels. `reject` holds peak-to-peak limits by kind of channel. The fit weighs channels by
     its own noise model or, with `noise = "epochs"` and no covariance given, by that of the epochs.
-    A warning comes if the stream's `highpasses` distort an average.
+    A warning comes if the stream's `highpasses` distort an average. A trigger may come up to 3 s
+    after its sample. With `reject_annotated`, epochs that touch a bad stretch are left out.
     """
 
     def __init__(
@@ -43,21 +49,30 @@ class Evoked(WindowedAnalysis):
         operator: Operator | None = None,
         noise: Literal["epochs", "dipole"] = "dipole",
         highpasses: Sequence[Highpass] = (),
+        reject_annotated: bool = True,
     ) -> None:
         self.first, self.last = round(start * array.sfreq), round(stop * array.sfreq)
         if not self.first <= 0 < self.last:
             raise InputError("[evoked] start must be at or before the trigger, and stop after it.")
         hop = array.samples(_HOP)
-        super().__init__(
-            array, self.last - self.first + 1 + hop, hop, np.arange(len(array)), operator
+        window = self.last - self.first + 1 + hop
+        check_window(len(array), window, "Evoked")
+        # Only the schedule: the samples are in the history, which outlives a gap.
+        super().__init__(array, window, hop, np.arange(1), operator)
+        self.memory = min(
+            window + array.samples(MAX_LATE_SECONDS), MAX_WINDOW_BYTES // (8 * len(array))
         )
+        self._history, self.reject_annotated = History(self.memory), reject_annotated
         self.triggers, self.baseline, self.reject = triggers, baseline, reject or {}
         self.fit, self.delay = fit, nan
-        self._pending: list[Event] = []
-        self._spoilt: deque[tuple[int, int, int]] = deque()  # start, stop and flags
+        self._pending: list[tuple[Event, str]] = []  # with their conditions, by sample
+        self._stretches: list[tuple[int, int]] = []  # annotated as bad
         self._sums: dict[str, Matrix] = {}
         self._counts: dict[str, list[int]] = {}  # accepted, rejected
-        self._counted = -1
+        self._counted: list[tuple[int, str]] = []  # recent triggers, with a name for each
+        self._repeats: set[tuple[int, str]] = set()  # those that an earlier process counted
+        self._accepted: list[int] = []  # the samples of recent ones
+        self._reported = self._reported_before = -1  # the latest sample of any result
         self._ever_bad = np.zeros(len(array), dtype=bool)  # in any accepted epoch
         measure = noise == "epochs" and not (fit and fit.noise_cov)
         self._fitter = AverageFit(fit, self.last + 1, measure) if fit else None
@@ -79,76 +94,107 @@ class Evoked(WindowedAnalysis):
 
     def observe(self, block: Block) -> list[Result]:
         notices = self._fitter.observe(block) if self._fitter else []
-        if block.flags:
-            self._spoilt.append((block.start, block.stop, block.flags))
-        while self._spoilt and self._spoilt[0][1] < block.stop - self.window:
-            self._spoilt.popleft()
-        kinds = ("trigger", "marker") if self.triggers else ("trigger",)
+        self._history.add(block, self.operator)
         for event in block.events:
-            wanted = self.triggers is None or event.value in self.triggers
-            if event.kind in kinds and wanted and event.sample > self._counted:
-                self._pending.append(event)
+            if event.kind not in STIMULI:
+                continue
+            if name := self._condition(event):
+                if _key(event) not in self._repeats:
+                    insort(self._pending, (event, name), key=lambda pair: pair[0].sample)
+            elif event.marks_bad and self.reject_annotated:
+                notices += self._note_stretch(event)
         return notices
+
+    def _condition(self, event: Event) -> str:
+        """Its value or, if that is listed instead, its code without the name of its line."""
+        if not self.triggers:
+            return event.value if event.kind == "trigger" else ""
+        names = event.value, event.value.removeprefix(f"{event.source}:")
+        return next((name for name in names if name in self.triggers), "")
+
+    def _note_stretch(self, event: Event) -> list[Result]:
+        stretch = event.sample, event.sample + event.length
+        if stretch in self._stretches:
+            return []
+        self._stretches.append(stretch)
+        self._save()
+        if not any(self._touches(trigger, *stretch) for trigger in self._accepted):
+            return []
+        message = (
+            "A stretch was marked bad after an epoch in it had been averaged. "
+            "Process the run again to leave that epoch out."
+        )
+        return [Result.of_event(Event(event.sample, "warning", message, source="evoked"))]
+
+    def _touches(self, trigger: int, start: int, stop: int) -> bool:
+        return start <= trigger + self.last and stop > trigger + self.first
 
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
         results = []
-        while self._pending and self._pending[0].sample + self.last <= sample:
-            results += self._count(self._pending.pop(0), window, sample)
+        while self._pending and self._pending[0][0].sample + self.last <= sample:
+            results += self._count(*self._pending.pop(0))
         return results
 
     def finish(self) -> list[Result]:
         """The stream stops here, so epochs that are not complete never will be."""
         pending, self._pending = self._pending, []
-        return [r for e in pending for r in self._count(e, self.newest, (self.position or 0) - 1)]
+        return [result for pair in pending for result in self._count(*pair)]
 
-    def _count(self, trigger: Event, window: Matrix, sample: int) -> list[Result]:
-        name, first, last = trigger.value, trigger.sample + self.first, trigger.sample + self.last
-        at = first - (sample + 1 - window.shape[1])
-        epoch = window[:, max(at, 0) : max(at + last + 1 - first, 0)].copy()
-        problem = self._problem(epoch, first, last)
-        if name not in self._counts and len(self._counts) == _MOST_CONDITIONS:
-            problem = f"more than {_MOST_CONDITIONS} conditions; list some under [evoked] triggers"
+    def _count(self, trigger: Event, name: str) -> list[Result]:
+        first, last = trigger.sample + self.first, trigger.sample + self.last
+        epoch, flags = self._history.cut(first, last)
+        # As it was when the epoch was due, however late its trigger came.
+        operator = self._history.operator(last + (self.window - 1 - last) % self.hop)
+        forgotten = self._history.forgotten
+        if trigger.source.endswith(LATE) or (forgotten is not None and first < forgotten):
+            problem = "its marker came too late"
+        elif epoch is None:
+            problem = "samples are missing, or lie beyond the stream"
+        elif any(self._touches(trigger.sample, *stretch) for stretch in self._stretches):
+            problem = "it is annotated as bad"
+        else:
+            problem = self._problem(epoch, flags, operator.bads)
+        if name not in self._counts and len(self._counts) == MAX_CONDITIONS:
+            problem = f"more than {MAX_CONDITIONS} conditions; list some under [evoked] triggers"
         else:
             self._counts.setdefault(name, [0, 0])[bool(problem)] += 1
-        self._counted = trigger.sample
-        if problem:
-            return [
-                Result.of_event(
-                    Event(trigger.sample, "rejected", f"{name}: {problem}", 0, "evoked")
-                )
-            ]
-        if self.baseline:
-            signals = self.array.signals
-            epoch[signals] -= epoch[signals, : 1 - self.first].mean(axis=1, keepdims=True)
-        return self._accept(name, epoch, last)
+        self._counted.append(_key(trigger))
+        if problem or epoch is None:
+            rejected = Event(trigger.sample, "rejected", f"{name}: {problem}", 0, "evoked")
+            results = [Result.of_event(rejected)]
+        else:
+            if self.baseline:
+                signals = self.array.signals
+                epoch[signals] -= epoch[signals, : 1 - self.first].mean(axis=1, keepdims=True)
+            self._accepted.append(trigger.sample)
+            # After a restart, a result from before the last one would be taken for a repeat.
+            results = self._accept(name, epoch, max(last, self._reported_before + 1), operator)
+        self._reported = max(self._reported, results[-1].sample)
+        self._save()
+        return results
 
-    def _accept(self, name: str, epoch: Matrix, last: int) -> list[Result]:
+    def _accept(self, name: str, epoch: Matrix, last: int, operator: Operator) -> list[Result]:
         count, rejected = self._counts[name]
         earlier = self._sums[name] / (count - 1) if count > 1 else None
         self._sums[name] = self._sums.get(name, 0.0) + epoch
-        self._ever_bad |= np.isin(self.array.names, self.operator.bads)
+        self._ever_bad |= np.isin(self.array.names, operator.bads)
         bads = tuple(self.array.named(np.flatnonzero(self._ever_bad)))
         average, flags = self._sums[name] / count, 0
         values: Json = {"condition": name, "count": count, "rejected": rejected}
         if self._fitter:
-            self._fitter.follow(self.operator, bads)
+            self._fitter.follow(operator, bads)
         # Before the weights have seen this epoch, so that its score does not depend on them.
         notices = [] if earlier is None else self._check_highpass(name, epoch, earlier, last)
         if self._fitter:
             if earlier is not None:
                 self._fitter.learn(epoch, earlier, count - 1)
-                self._fitter.follow(self.operator, bads)
+                self._fitter.follow(operator, bads)
             found, flags = self._fitter.at_peak(average, count)
             values |= found
-        self._save()
         return [*notices, Result("evoked", last, values | {"bads": list(bads)}, flags, average)]
 
-    def _problem(self, epoch: Matrix, first: int, last: int) -> str:
-        array, bads, flags = self.array, self.operator.bads, 0
-        for start, stop, own in self._spoilt:
-            flags |= own if start <= last and stop > first else 0
-        if epoch.shape[1] <= last - first:
-            return "samples are missing, or lie beyond the stream"
+    def _problem(self, epoch: Matrix, flags: int, bads: tuple[str, ...]) -> str:
+        array = self.array
         flags |= Flag.ARTEFACT.value * (not np.isfinite(epoch[array.signals]).all())
         if flags or not self.reject:
             return flag_words(flags)
@@ -175,11 +221,19 @@ class Evoked(WindowedAnalysis):
 
     def _save(self) -> None:
         scores = self._distortion.scores if self._distortion else {}
-        self.checkpoint = {
+        # A restarted stage may begin some way before this, and looks back from there.
+        oldest = (self.position or 0) - 3 * self.memory
+        self._counted = [key for key in self._counted if key[0] >= oldest]
+        self._accepted = [sample for sample in self._accepted if sample >= oldest]
+        self._stretches = [stretch for stretch in self._stretches if stretch[1] >= oldest]
+        self.checkpoint = {f"sum {n}": total for n, total in enumerate(self._sums.values())} | {
             "names": np.array([*self._sums]),
-            "sums": np.array([*self._sums.values()]),
-            "counts": np.array([self._counts[name] for name in self._sums]),
-            "counted": np.array(self._counted),
+            "conditions": np.array([*self._counts]),
+            "counts": np.array([*self._counts.values()]),
+            "counted": np.array([sample for sample, _ in self._counted]),
+            "counted names": np.array([name for _, name in self._counted]),
+            "stretches": np.array(self._stretches),
+            "reported": np.array(self._reported),
             "bads": np.flatnonzero(self._ever_bad),
             "scores": np.array([scores.get(name, np.zeros(3)) for name in self._sums]),
             "warned": np.array(int(self._warned)),
@@ -189,9 +243,14 @@ class Evoked(WindowedAnalysis):
 
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         self.checkpoint, names = checkpoint, checkpoint["names"].tolist()
-        self._sums = dict(zip(names, checkpoint["sums"], strict=True))
-        self._counts = dict(zip(names, checkpoint["counts"].tolist(), strict=True))
-        self._counted, self._warned = int(checkpoint["counted"]), bool(checkpoint["warned"])
+        self._sums = {name: checkpoint[f"sum {n}"] for n, name in enumerate(names)}
+        counts = checkpoint["counts"].astype(int).tolist()
+        self._counts = dict(zip(checkpoint["conditions"].tolist(), counts, strict=True))
+        samples = checkpoint["counted"].astype(int).tolist()
+        self._counted = list(zip(samples, checkpoint["counted names"].tolist(), strict=True))
+        self._repeats, self._warned = set(self._counted), bool(checkpoint["warned"])
+        self._stretches = [(int(start), int(stop)) for start, stop in checkpoint["stretches"]]
+        self._reported = self._reported_before = int(checkpoint["reported"])
         self._ever_bad[checkpoint["bads"].astype(int)] = True
         if self._distortion:
             self._distortion.scores = dict(zip(names, checkpoint["scores"], strict=True))

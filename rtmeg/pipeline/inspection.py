@@ -2,19 +2,21 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 from rtmeg.clean.appraisal import appraise
 from rtmeg.clean.filters import Filter
 from rtmeg.drivers import Driver
 from rtmeg.errors import listing
-from rtmeg.pipeline.intake import trigger_picks
 from rtmeg.pipeline.job import Job
 from rtmeg.pipeline.offline import Pipeline
 from rtmeg.pipeline.replay import ReplayDriver
 from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.pipeline.triggers import survey
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
+from rtmeg.storage.models import reading
 from rtmeg.stream.analysis import WindowedAnalysis
 
 
@@ -73,6 +75,20 @@ def _delays(pipeline: Pipeline) -> Iterator[str]:
         yield f"  {name}: {1e3 * sum(parts.values()):.0f} ms = {terms}"
 
 
+def _triggers(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
+    recording = driver.recording if isinstance(driver, ReplayDriver) else None
+    with reading(job.recording, "recording") if job.recording else nullcontext():
+        lines = survey.survey_lines(array, job.given.sensors, recording)
+    yield f"Triggers: {listing(line.name for line in lines)}"
+    for line in lines:
+        text = f"  {line.name} is read as {line.reading}"
+        if recording:
+            counts = listing((f"{value} ({n})" for value, n in line.counts.most_common()), 16)
+            partly = f" in the first {survey.SECONDS:g} s" * (recording.duration > survey.SECONDS)
+            text += f". Found{partly}: {counts}" + ". Too frequent for stimuli" * line.crowded
+        yield text
+
+
 def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
     length = ""
     if isinstance(driver, ReplayDriver):
@@ -86,7 +102,7 @@ def _found(job: Job, driver: Driver, array: SensorArray) -> Iterator[str]:
     if unplaced and len(unplaced) == len(magnetic):
         yield "No geometry: only viewing, filters and MVAR are possible. See [sensors] geometry."
     yield f"Bad channels: {listing(array.bads, 32)}"
-    yield f"Triggers: {listing(array.named(trigger_picks(array, job.given.sensors.triggers)))}"
+    yield from _triggers(job, driver, array)
     if isinstance(driver, ReplayDriver):
         markers = Counter(
             event.value for event in driver.recording.events if event.kind == "marker"

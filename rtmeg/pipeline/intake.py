@@ -4,48 +4,63 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from rtmeg.config.sensors import SensorSettings
 from rtmeg.drivers import Chunk
 from rtmeg.errors import DeviceError
+from rtmeg.limits import MAX_LATE_SECONDS
+from rtmeg.pipeline.triggers.decoder import COMPOSITE, TriggerDecoder
 from rtmeg.sensors.array import SensorArray
-from rtmeg.stream.block import Block, Event
-from rtmeg.types import Indices, Matrix
+from rtmeg.stream.block import LATE, STIMULI, Block, Event
+from rtmeg.types import Indices
 
-# Where one of these exists, the other trigger channels are only its bits.
-_COMPOSITE = ("STI101", "STI 014", "STI014")
+# What was learnt of the lines ends with a process. This tells a replay to forget it there too.
+_AFRESH = Event(0, "seam", "the trigger lines are judged afresh", source="triggers")
 
 
 def trigger_picks(array: SensorArray, names: Sequence[str] | None = None) -> Indices:
     if names is not None:
         return array.find(names, "[sensors] triggers")
     stim = array.of_kind("stim")
-    composite = [name for name in _COMPOSITE if name in array.named(stim)]
+    composite = [name for name in COMPOSITE if name in array.named(stim)]
     return array.find(composite[:1]) if composite else stim
 
 
-def _placed(events: Iterable[Event], start: int, last: int) -> list[Event]:
+def _placed(events: Iterable[Event], start: int, last: int, oldest: int) -> list[Event]:
     """Events that count from `start`, by the stream's index. Only a seam cannot be in the past."""
     placed = []
     for event in events:
-        earliest = start if event.kind == "seam" else 0
-        placed.append(event._replace(sample=max(earliest, start + min(int(event.sample), last))))
+        sample = max(start if event.kind == "seam" else 0, start + min(int(event.sample), last))
+        late = sample < oldest and event.kind in STIMULI
+        placed.append(event._replace(sample=sample, source=event.source + LATE * late))
     return placed
 
 
 class Intake:
-    """Numbers samples from `position` on, and stops at index `limit`."""
+    """Numbers samples from `position` on, and stops at index `limit`.
+
+    `triggers` are the settings for the trigger lines, or only their names.
+    """
 
     def __init__(
         self,
         array: SensorArray,
-        triggers: Sequence[str] | None = None,
+        triggers: SensorSettings | Sequence[str] | None = None,
         position: int = 0,
         limit: int | None = None,
     ) -> None:
         self.array, self.position, self.limit = array, position, limit
         self.gaps = self.lost = 0
-        self._triggers = trigger_picks(array, triggers)
-        self._levels = np.zeros((len(self._triggers), 1))
+        if not isinstance(triggers, SensorSettings):
+            triggers = SensorSettings(triggers=None if triggers is None else list(triggers))
+        self._settings = triggers
+        self.decoder = self._new_decoder()
+        self._resumed = bool(position and self.decoder.lines)
+        self._patience = array.samples(MAX_LATE_SECONDS)
         self._waiting: list[Event] = []
+
+    def _new_decoder(self) -> TriggerDecoder:
+        picks = trigger_picks(self.array, self._settings.triggers)
+        return TriggerDecoder(self.array, picks, self._settings)
 
     @property
     def finished(self) -> bool:
@@ -53,7 +68,7 @@ class Intake:
 
     def keep(self, events: Iterable[Event]) -> None:
         """Hold events that came without samples, counted from `position`, for the next block."""
-        self._waiting += _placed(events, self.position, 0)
+        self._waiting += _placed(events, self.position, 0, self.position - self._patience)
 
     def take(self, chunk: Chunk, commands: Iterable[Event] = (), reason: str = "") -> Block:
         """The chunk as a block, with `commands` placed at its first sample.
@@ -75,28 +90,19 @@ class Intake:
                 Event(self.position, "gap", reason or "samples are missing", lost, "source")
             )
             self.gaps, self.lost = self.gaps + 1, self.lost + lost
+        oldest = self.position - self._patience
         self.position = start + data.shape[1]
-        if data.shape[1]:
-            placed = self._waiting + _placed(chunk.events, start, chunk.data.shape[1] - 1)
-            self._waiting = []
-            events += [event for event in placed if event.sample < self.position]
-            events += [command._replace(sample=start) for command in commands]
-            events += self._onsets(data, start) if len(self._triggers) else ()
-            events.sort(key=lambda event: event.sample)
-        else:
+        if not data.shape[1]:
             self.keep(chunk.events)
+            return Block(start, data, tuple(events))
+        if chunk.events or self._waiting or self._resumed:
+            given = (*[_AFRESH] * self._resumed, *chunk.events)
+            placed = self._waiting + _placed(given, start, chunk.data.shape[1] - 1, oldest)
+            self._waiting, self._resumed = [], False
+            if _AFRESH._replace(sample=start) in placed:
+                self.decoder = self._new_decoder()
+            events += [event for event in placed if event.sample < self.position]
+        events += [command._replace(sample=start) for command in commands]
+        events += self.decoder(start, data)
+        events.sort(key=lambda event: event.sample)
         return Block(start, data, tuple(events))
-
-    def _onsets(self, data: Matrix, start: int) -> list[Event]:
-        """Each change of a trigger channel to a whole number other than zero."""
-        levels = np.rint(data[self._triggers])
-        if (levels == self._levels).all():
-            return []
-        levels = np.nan_to_num(levels, posinf=0.0, neginf=0.0)
-        changed = (np.diff(levels, prepend=self._levels) != 0) & (levels != 0)
-        self._levels = levels[:, -1:]
-        names = self.array.named(self._triggers)
-        return [
-            Event(start + n, "trigger", f"{levels[row, n]:.0f}", source=names[row])
-            for row, n in np.argwhere(changed).tolist()
-        ]

@@ -23,7 +23,7 @@ from rtmeg.stream.analysis import Analysis
 from rtmeg.stream.block import Block, Result
 from rtmeg.types import Json
 
-_BLOCK_VALUES = 100_000
+_BLOCK_VALUES, _BLOCK_SAMPLES = 100_000, 8192
 _METER_SECONDS = 2
 
 
@@ -75,6 +75,7 @@ def process(
     assert isinstance(driver, ReplayDriver)
     pipeline = Pipeline.build(job, apply_sensors(driver.open(), job.given.sensors), driver)
     array, config, total = pipeline.array, pipeline.config, driver.recording.n_samples
+    intake = Intake(array, config.sensors)
     real = total - sum(stop - start for start, stop in driver.recording.gaps)
     run_folder.check_space(out, 8 * len(array) * array.sfreq, real / array.sfreq)
     header = fif_header(pipeline.chain.output)
@@ -85,13 +86,14 @@ def process(
     folder = run_folder.RunFolder(out, array, config, facts)
     folder.cleaned = pipeline.chain.output
     writer = FifWriter(out / run_folder.CLEANED, header, round(1e6 * config.record.split_mb))
-    intake = Intake(array, config.sensors.triggers)
     state, meter = "interrupted", ShieldingMeter(array)
     levels: list[float] = []
     try:
         while True:
             try:
-                block = intake.take(driver.generate(_BLOCK_VALUES // len(array)))
+                block = intake.take(
+                    driver.generate(min(_BLOCK_VALUES // len(array), _BLOCK_SAMPLES))
+                )
             except EOFError:
                 break
             for cleaned in pipeline.chain.process(block):

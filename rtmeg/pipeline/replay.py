@@ -1,6 +1,7 @@
 """A recording as a source of samples."""
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,24 @@ import numpy as np
 from rtmeg.drivers import Chunk, PacedDriver
 from rtmeg.sensors.array import SensorArray
 from rtmeg.storage.models import reading
-from rtmeg.stream.block import Event
+from rtmeg.stream.block import STIMULI, Event
 
 _READ_AHEAD = 0.25  # seconds
+
+
+def _counted_from(start: int, event: Event) -> Event:
+    """A stimulus within a gap keeps its sample; anything else takes effect after the gap."""
+    sample = event.sample - start
+    return event._replace(sample=sample if event.kind in STIMULI else max(0, sample))
+
+
+def _under_way(events: Iterable[Event], start: int) -> list[Event]:
+    """What is left, from `start` on, of bad stretches that began before it."""
+    return [
+        event._replace(sample=0, length=event.sample + event.length - start)
+        for event in events
+        if event.marks_bad and event.sample + event.length > start
+    ]
 
 
 class ReplayDriver(PacedDriver):
@@ -20,7 +36,7 @@ class ReplayDriver(PacedDriver):
         super().__init__(None)
         self.path, self.loop, self.unit = path, loop, unit
         self.position = 0
-        self._seam = ""
+        self._seam, self._jumped = "", False
         self._page, self._page_start = np.zeros((0, 0)), 0
 
     def open(self) -> SensorArray:
@@ -35,6 +51,7 @@ class ReplayDriver(PacedDriver):
     def seek(self, position: int, reason: str = "seek") -> None:
         """Go on from another sample of the file. The stream's own index keeps rising."""
         self.position, self._seam = min(max(position, 0), self.recording.n_samples), reason
+        self._jumped = True
 
     def generate(self, n_samples: int) -> Chunk:
         recording = self.recording
@@ -50,7 +67,10 @@ class ReplayDriver(PacedDriver):
             with reading(self.path, "recording"):
                 self._page, self._page_start = recording.read(start, ahead), start
         first, last = (bisect_left(self._event_samples, s) for s in (self.position, stop))
-        events = [e._replace(sample=max(0, e.sample - start)) for e in recording.events[first:last]]
+        events = [_counted_from(start, event) for event in recording.events[first:last]]
+        if self._jumped:
+            events[:0] = _under_way(recording.events[:first], start)
+            self._jumped = False
         if self._seam:
             events.insert(0, Event(0, "seam", self._seam, source="replay"))
         lost, self.position, self._seam = start - self.position, stop, ""
@@ -59,8 +79,9 @@ class ReplayDriver(PacedDriver):
 
     def _next_span(self) -> tuple[int, int]:
         """The next run of real samples."""
-        start = self.position
-        for gap_start, gap_stop in self.recording.gaps[bisect_right(self._gap_stops, start) :]:
+        start, gaps = self.position, self.recording.gaps
+        for index in range(bisect_right(self._gap_stops, start), len(gaps)):
+            gap_start, gap_stop = gaps[index]
             if gap_start > start:
                 return start, gap_start
             start = gap_stop

@@ -1,5 +1,6 @@
 """Chooses a pipeline from a recording's array and its first seconds, where there is no config."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from rtmeg.config.clean import (
 from rtmeg.config.feedback import EvokedSettings
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
+from rtmeg.limits import MAX_CONDITIONS
 from rtmeg.pipeline.trial import Trial
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import all_opm
@@ -55,9 +57,17 @@ def suggest(array: SensorArray, recording: Recording, loop: bool) -> tuple[Confi
         clean=steps,
         dipole=_dipole(trial, steps, filtering is steep) if len(_placed(array)) >= 24 else None,
         mvar=_mvar(array, duration),
-        evoked=EvokedSettings() if averaging else None,
+        evoked=_evoked(trial) if averaging else None,
     )
     return config, [f"{step.step}: {reason}" for step, reason in choices]
+
+
+def _evoked(trial: Trial) -> EvokedSettings:
+    """Beside a line of noise or of screen frames, only the other lines' values are averaged."""
+    if not any(line.crowded for line in trial.trigger_lines):
+        return EvokedSettings()
+    counts = sum((line.counts for line in trial.trigger_lines if not line.crowded), Counter[str]())
+    return EvokedSettings(triggers=[value for value, _ in counts.most_common(MAX_CONDITIONS)])
 
 
 def _with_notches(settings: FilterSettings, trial: Trial, mains: float | None) -> FilterSettings:

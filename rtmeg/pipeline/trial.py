@@ -10,17 +10,16 @@ from rtmeg.clean import iir
 from rtmeg.clean.survey import Lines, own_drift
 from rtmeg.config.clean import AmmSettings, SssSettings, StepSettings
 from rtmeg.config.model import Config
-from rtmeg.drivers import Chunk
+from rtmeg.config.sensors import SensorSettings
 from rtmeg.errors import InputError
 from rtmeg.pipeline.cleaning import build_chain
-from rtmeg.pipeline.intake import Intake, trigger_picks
+from rtmeg.pipeline.triggers.survey import LineSurvey, survey_lines
 from rtmeg.sensors.array import SensorArray
 from rtmeg.storage.recording import Recording
 from rtmeg.stream.block import Block
 from rtmeg.types import Matrix
 
 _SECONDS, _MOST_VALUES = 8.0, 6_000_000
-_TRIGGER_SECONDS = 120.0
 _MOST_SPECTRA = 64  # channels
 
 
@@ -45,17 +44,13 @@ class Trial:
         spread = np.linspace(0, len(self._sensors) - 1, _MOST_SPECTRA).astype(int)
         return Lines(self._data[self._sensors[np.unique(spread)]], self._array.sfreq)
 
+    @cached_property
+    def trigger_lines(self) -> list[LineSurvey]:
+        return survey_lines(self._array, SensorSettings(), self._recording)
+
     def has_triggers(self) -> bool:
-        """Whether a trigger line changes in the first two minutes."""
-        array, recording = self._array, self._recording
-        if not len(trigger_picks(array)):
-            return False
-        intake, stop = Intake(array), min(recording.n_samples, array.samples(_TRIGGER_SECONDS))
-        for start in range(0, stop, self._length):
-            block = intake.take(Chunk(recording.read(start, min(stop, start + self._length))))
-            if any(event.sample for event in block.events):
-                return True
-        return False
+        """Whether a line marks stimuli in the first two minutes."""
+        return any(line.counts and not line.crowded for line in self.trigger_lines)
 
     def lacks_rank(self) -> bool:
         """Whether the sensors span far fewer dimensions than their number, as after SSS."""

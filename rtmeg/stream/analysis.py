@@ -1,6 +1,7 @@
 """What every analysis shares: its interface, and windows scheduled by the sample index."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
 from collections import deque
 
 import numpy as np
@@ -9,7 +10,7 @@ from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, selector
-from rtmeg.stream.block import Block, Flag, Result
+from rtmeg.stream.block import STIMULI, Block, Flag, Result
 from rtmeg.types import Indices, Matrix
 
 
@@ -115,10 +116,18 @@ class WindowedAnalysis(Analysis):
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
         results: list[Result] = []
         start, self.skip_before = block.start, skip_before
+        bare, events, rides, cuts = block, block.events, [], []
+        if events:  # looked through once, however many pieces there will be
+            bare = Block(block.start, block.data, (), block.flags, block.operator, block.arrived)
+            events = tuple(sorted(events, key=lambda event: max(event.sample, block.start)))
+            rides = [max(event.sample, block.start) for event in events]
+            cuts = [at for at, e in zip(rides, events, strict=True) if e.kind not in STIMULI]
         while start < block.stop:
             end = self.window - 1 + max(0, -((self.window - 1 - start) // self.hop)) * self.hop
-            cuts = (e.sample for e in block.events if e.sample > start)
-            piece = block.cut(start, min((end + 1, *cuts)))
+            cut = bisect_right(cuts, start)
+            piece = bare.cut(start, min(end + 1, cuts[cut]) if cut < len(cuts) else end + 1)
+            if events:
+                piece.events = events[bisect_left(rides, start) : bisect_left(rides, piece.stop)]
             self._append(piece)
             results += self.observe(piece)
             start = piece.stop

@@ -42,10 +42,19 @@ class Event(NamedTuple):
     length: int = 0
     source: str = ""
 
+    @property
+    def marks_bad(self) -> bool:
+        """Whether it annotates a stretch as bad, in MNE's way. A stimulus may be a bad word."""
+        stretch = self.length > 0 or self.source == "annotation"
+        return self.kind == "marker" and stretch and self.value.lower().startswith("bad")
+
 
 # The source of live changes. They travel with the samples, so a replay repeats them.
 OPERATOR = "operator"
 CLEANING = "clean"  # begins the source of the events of cleaning
+STIMULI = ("trigger", "marker")  # kinds of event that change nothing in how samples are treated
+# Ends the source of a stimulus that came too late to be averaged, so that a replay agrees.
+LATE = " (late)"
 # Fields that messages and tables add to a result's values, or that have a meaning there.
 RESERVED = frozenset(("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape", "rows"))
 
@@ -55,8 +64,9 @@ class Block:
     """Consecutive samples, (channels, n), from index `start` on. Treat it as read-only.
 
     A gap shows as a jump in the index, and its event rides on the block after it. A `seam`
-    event marks a discontinuity at which no samples are missing. `arrived` is when the samples
-    reached rtmeg, in Unix seconds.
+    event marks a discontinuity at which no samples are missing. An event that became known after
+    its sample had passed rides on a later block, with that block's first sample. `arrived` is when
+    the samples reached rtmeg, in Unix seconds.
     """
 
     start: int

@@ -63,7 +63,7 @@ class Acquisition:
             array = self._first_array()
         self._anchor = link.progress.anchor or (0, link.now())
         position = resume.sample if resume else 0
-        self.intake = Intake(array, config.sensors.triggers, position, self.job.limit(array))
+        self.intake = Intake(array, config.sensors, position, self.job.limit(array))
         ring = Ring(len(array), ring_capacity(array, config.runtime.ring), position)
         self.server = StreamServer(link, RAW, len(array), ring)
         link.sfreq, link.report.ports = array.sfreq, self.server.ports

@@ -1,0 +1,1 @@
+"""Reads trigger lines, for files and rigs alike. See docs/triggers.md."""
