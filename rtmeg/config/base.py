@@ -43,7 +43,30 @@ def as_stored(section: Model) -> Model:
 
 def resolve(path: Path | str, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder") or Path()
-    return (folder / Path(path).expanduser()).absolute()
+    text = str(path)
+    if any(character in text for character in "\b\t\n\f\r\0"):
+        raise ValueError(
+            "within double quotes, a backslash starts an escape such as \\n. "
+            "Write the path with / or in 'single quotes'"
+        )
+    try:
+        written, portable = (folder / Path(t).expanduser() for t in (text, text.replace("\\", "/")))
+    except RuntimeError:
+        # The ~ is followed by no user's name.
+        written, portable = folder / text, folder / text.replace("\\", "/")
+        if text.startswith("~\\"):
+            portable = Path.home() / text[2:].replace("\\", "/")
+        if not (_exists(written) or _exists(portable)):
+            raise ValueError('write "~/" for your home folder, with the slash') from None
+    # A config from Windows finds its files on other systems too.
+    return (portable if not _exists(written) and _exists(portable) else written).absolute()
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:  # a name that is too long, or a folder that is closed to us
+        return False
 
 
 # Relative paths start at the config file.

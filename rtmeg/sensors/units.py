@@ -23,6 +23,12 @@ FIFF_KINDS = {
 KIND_OF_UNIT = {"T": "mag", "T/m": "grad"}
 # By SI unit: the factor to, and the name of, the unit in which noise is quoted.
 _CUSTOMARY = {"T": (1e15, "fT"), "T/m": (1e13, "fT/cm"), "V": (1e6, "µV")}
+_GAUSS = re.compile(r"([muµμ])G|(?i:(m|u|milli|micro|)gauss)")
+_OTHER_UNITS = re.compile(
+    r"[kMmuµμnp]?(A|W|Hz|Pa|bar|g|G|K|Ω|s|m|Oe)|.*[°%℃].*|deg ?[CFK]?|[CF]|hPa|dBm?|ppm|rpm|RH"
+    r"|(?i:celsius|fahrenheit|kelvin|degc|degrees?|radians?|percent|(milli)?amp(ere)?s?|[km]?ohms?"
+    r"|watts?|torr|counts?|bits?|lsb|adc|arb|a\.u\.|seconds?|samples?|ticks|met(er|re)s?)"
+)
 
 
 def density_unit(unit: str) -> tuple[float, str]:
@@ -34,6 +40,9 @@ def density_unit(unit: str) -> tuple[float, str]:
 def parse_unit(text: str) -> tuple[str, float] | None:
     """The SI unit ("T", "T/m" or "V") and the factor to it; None if the text is none of these."""
     text = re.sub(r"[\s_-]", "", text)
+    if gauss := _GAUSS.fullmatch(text):  # a bare G may be an acceleration
+        prefix = (gauss[1] or gauss[2]).lower()
+        return "T", 1e-4 * _PREFIXES[_WORDS.get(prefix, prefix)]
     if text.startswith(("MT", "MV")):  # mega, or milli in capitals
         return None
     text = re.sub("teslas?", "t", re.sub("volts?", "v", text.lower()))
@@ -44,6 +53,11 @@ def parse_unit(text: str) -> tuple[str, float] | None:
         return None
     unit = "V" if match[2] else "T/m" if match[3] else "T"
     return unit, _PREFIXES[match[1]] * _LENGTHS[match[3] or "m"]
+
+
+def is_other_unit(text: str) -> bool:
+    """Whether it is a unit of something that is neither a field nor a voltage, such as °C or mA."""
+    return bool(_OTHER_UNITS.fullmatch(text.strip()))
 
 
 def known_unit(text: str) -> str:

@@ -12,13 +12,15 @@ import tomli_w
 from rtmeg.config.base import validate
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.storage.text import read_text
+from rtmeg.storage.text import check_guess, read_lines
 
 _LARGEST_COPY = 100 << 20
+_OTHER_FORMATS = (".json", ".yaml", ".yml", ".xml", ".csv", ".tsv", ".py")
 
 
 def load_config(path: Path) -> Config:
-    text = read_text(path, "config")
+    lines = list(read_lines(path, "config", small=True))
+    text = "".join(line.text for line in lines)
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -27,7 +29,16 @@ def load_config(path: Path) -> Config:
             hint = " Write a Windows path with / or in 'single quotes'."
         elif set(text) & set("“”‘’"):
             hint = " Replace its curly quotes with straight ones."
+        elif "\xa0" in text:
+            hint = " Replace its no-break spaces with plain ones."
+        elif text.lstrip().startswith("{") or path.suffix.lower() in _OTHER_FORMATS:
+            hint = " A config holds [sections] with lines of key = value. Is it the right file?"
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    except RecursionError:
+        raise InputError(f"{path} is not valid TOML: its brackets nest too deeply.") from None
+    for line in lines:
+        if line.guessed:
+            check_guess(line.number, line.text.partition("#")[0], path, "config")
     try:
         return validate(Config, content, path.parent)
     except InputError as error:

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,50 +9,35 @@ import numpy as np
 from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import loc_from_axes
 from rtmeg.sensors.geometry import METRES, Geometry, length_unit
-from rtmeg.storage.delimited import Row, is_number, numbers, read_rows
+from rtmeg.storage.delimited import Row, numbers, read_table
+from rtmeg.storage.file_kinds import FIF, kind_of
 from rtmeg.storage.models import reading
+from rtmeg.storage.numerals import MISSING, is_number
 from rtmeg.types import Matrix
 
-_MOST_ROWS = 20_000
 _NAMES = ("name", "label", "channel", "chname", "channelname", "sensor", "sensorname")
 _POSITIONS = ("p{}", "{}", "pos{}", "position{}", "{}pos")
 _AXES = ("o{}", "n{}", "ori{}", "orientation{}", "normal{}", "dir{}")
-_UNIT = re.compile(r"\s*[(\[_ ](mm|cm|m)[)\]]?$", re.I)
+_SLOTS = ("slot", "holder", "location")
+_SEATED = re.compile(r"(.*[^\s_(\[-])[\s_(\[-]{0,3}([XYZ])[)\]]?")
 
 
-def _rows(path: Path, what: str) -> list[Row]:
-    with reading(path, what):
-        rows = list(islice(read_rows(path, what), _MOST_ROWS + 1))
-    if len(rows) > _MOST_ROWS:
-        raise InputError(f"The {what} {path} has over {_MOST_ROWS} rows. Is it the right file?")
-    return rows
-
-
-def _keys(row: Row) -> list[str]:
-    return [re.sub(r"[\W_]", "", _UNIT.sub("", cell).lower()) for cell in row.cells]
-
-
-def _column(keys: list[str], names: tuple[str, ...]) -> int | None:
-    return next((keys.index(name) for name in names if name in keys), None)
-
-
-def _triple(keys: list[str], patterns: tuple[str, ...]) -> list[int]:
-    wanted = ([pattern.format(axis) for axis in "xyz"] for pattern in patterns)
+def _triple(row: Row, patterns: tuple[str, ...]) -> list[int]:
+    keys, wanted = row.keys, ([pattern.format(axis) for axis in "xyz"] for pattern in patterns)
     return next(
         ([keys.index(key) for key in three] for three in wanted if set(three) <= set(keys)), []
     )
 
 
-def _body(rows: list[Row], header: int) -> list[Row]:
-    """The rows under a header, without comments and repeats of it."""
-    repeat = rows[header].cells if header >= 0 else None
-    return [r for r in rows[header + 1 :] if r.cells != repeat and not r.cells[0].startswith("#")]
+def _is_fif(path: Path, what: str) -> bool:
+    with reading(path, what):
+        return path.name.lower().endswith(".fif.gz") or kind_of(path) == FIF
 
 
 def read_geometry(path: Path, unit: str | None = None) -> Geometry:
     """A table, or a FIF file's channels. Unless stated, the unit is told from the helmet's size."""
     stated = None
-    if path.name.lower().endswith((".fif", ".fif.gz")):
+    if _is_fif(path, "geometry"):
         names, loc = _from_fif(path)
     else:
         names, loc, stated = _from_table(path)
@@ -80,23 +64,23 @@ def _from_fif(path: Path) -> tuple[list[str], Matrix]:
 
 
 def _from_table(path: Path) -> tuple[list[str], Matrix, str | None]:
-    rows, units = _rows(path, "geometry"), set()
-    header = next((n for n, row in enumerate(rows) if _triple(_keys(row), _POSITIONS)), -1)
-    if header >= 0:
-        keys, body = _keys(rows[header]), _body(rows, header)
-        name, position, axis = (
-            _column(keys, (*_NAMES, "slot")),
-            _triple(keys, _POSITIONS),
-            _triple(keys, _AXES),
-        )
-        units = {m[1].lower() for c in position if (m := _UNIT.search(rows[header].cells[c]))}
-        if (column := _column(keys, ("units", "unit"))) is not None:
-            units |= {row.cells[column].lower() for row in body if column < len(row.cells)}
+    header, body = read_table(path, "geometry", lambda row: _triple(row, _POSITIONS))
+    # Cerca closes its table with "Helmet:", a name and a date.
+    body = [row for row in body if not re.match(r"helmet ?:|.*:$|total$", row.cells[0], re.I)]
+    units: set[str] = set()
+    if header:
+        name = header.column(*_NAMES, "slot")
+        position, axis = _triple(header, _POSITIONS), _triple(header, _AXES)
+        titles = [header, *(row for row in body if not any(map(is_number, row.cells)))]
+        units = {unit for row in titles for n in position if (unit := row.length_unit(n))}
+        body = [row for row in body if any(map(is_number, row.cells))]
+        column = header.column("units", "unit")
+        units |= {row.at(column).lower() for row in body} - {""}
     else:
         first = next(
-            (n for n, row in enumerate(rows) if sum(map(is_number, row.cells)) >= 6), len(rows)
+            (n for n, row in enumerate(body) if sum(map(is_number, row.cells)) >= 6), len(body)
         )
-        body = _body(rows[first:], -1)
+        body = [row for row in body[first:] if any(map(is_number, row.cells))]
         text = {
             n for row in body if len(row.cells) == 7 for n in (0, 6) if not is_number(row.cells[n])
         }
@@ -111,53 +95,63 @@ def _from_table(path: Path) -> tuple[list[str], Matrix, str | None]:
         raise InputError(
             f"The geometry {path} gives its unit as {listing(units)}; use one of m, cm, mm."
         )
-    # Footers and rows of units hold no number.
-    body = [row for row in body if any(map(is_number, row.cells))]
     needed = max(name, *position, *axis) + 1
     for row in body:
         if name >= len(row.cells) or not row.cells[name] or name + 1 < len(row.cells) < needed:
             raise InputError(
                 f"Line {row.line} of the geometry {path} lacks a name or some numbers."
             )
-        if header >= 0 and len(row.cells) > len(rows[header].cells):
+        if header and len(row.cells) > len(header.cells):
             raise InputError(
                 f"Line {row.line} of the geometry {path} has more cells than its header."
             )
     table = np.array([numbers(row, position + axis, path) for row in body])
     axes = table[:, 3:] if axis else np.full((len(body), 3), np.nan)
-    return (
-        [row.cells[name] for row in body],
-        loc_from_axes(table[:, :3], axes),
-        next(iter(units), None),
-    )
+    names, loc = [row.cells[name] for row in body], loc_from_axes(table[:, :3], axes)
+    if header and (column := header.column("sensor")) not in (None, name):
+        names, loc = _with_seated(names, loc, [row.at(column) for row in body])
+    return names, loc, next(iter(units), None)
+
+
+def _with_seated(slots: list[str], loc: Matrix, sensors: list[str]) -> tuple[list[str], Matrix]:
+    """Where a table says which channel sits in each slot, its row goes by that name too."""
+    seated = {
+        row: f"{match[1]} [{match[2]}]"
+        for row, sensor in enumerate(sensors)
+        if (match := _SEATED.fullmatch(sensor[:200]))
+    }
+    if any(row not in seated and s.lower() not in MISSING for row, s in enumerate(sensors)):
+        return slots, loc  # the column holds something else, such as serial numbers
+    taken = {re.sub(r"[\W_]", "", name) for name in seated.values()}
+    free = [row for row, slot in enumerate(slots) if re.sub(r"[\W_]", "", slot) not in taken]
+    return [*seated.values(), *(slots[row] for row in free)], loc[[*seated, *free]]
 
 
 def read_slots(path: Path) -> dict[str, str]:
     """The slot of each sensor or channel, from a table with the columns `sensor` and `slot`."""
-    rows = _rows(path, "slot map")
-    for header, row in enumerate(rows):
-        sensor, slot = (
-            _column(_keys(row), _NAMES),
-            _column(_keys(row), ("slot", "holder", "location")),
-        )
-        if sensor is not None and slot is not None:
-            whole = (r.cells for r in _body(rows, header) if len(r.cells) > max(sensor, slot))
-            pairs = [
-                (cells[sensor], cells[slot]) for cells in whole if cells[sensor] and cells[slot]
-            ]
-            if twice := [
-                name for name, count in Counter(name for name, _ in set(pairs)).items() if count > 1
-            ]:
-                raise InputError(f"The slot map {path} puts {listing(twice)} in two slots.")
-            return dict(pairs)
-    raise InputError(f"The slot map {path} needs a header with the columns sensor and slot.")
+    header, body = read_table(
+        path, "slot map", lambda row: None not in (row.column(*_NAMES), row.column(*_SLOTS))
+    )
+    if not header:
+        raise InputError(f"The slot map {path} needs a header with the columns sensor and slot.")
+    sensor, slot = header.column(*_NAMES), header.column(*_SLOTS)
+    pairs = [(row.at(sensor), row.at(slot)) for row in body]
+    pairs = [pair for pair in pairs if not any(map(_is_vacant, pair))]
+    if twice := [name for name, count in Counter(n for n, _ in set(pairs)).items() if count > 1]:
+        raise InputError(f"The slot map {path} puts {listing(sorted(twice))} in two slots.")
+    return dict(pairs)
+
+
+def _is_vacant(cell: str) -> bool:
+    return cell != "NA" and cell.lower() in (*MISSING, "empty")  # sensors have two-letter names
 
 
 def read_transform(path: Path) -> Matrix:
     """Device to head, in metres: an MNE transform or recording, or four rows of four numbers."""
-    if path.name.lower().endswith((".fif", ".fif.gz")):
+    if _is_fif(path, "head transform"):
         return _transform_from_fif(path)
-    rows = [row for row in _rows(path, "head transform") if is_number(row.cells[0])]
+    rows = read_table(path, "head transform", lambda _: False)[1]
+    rows = [row for row in rows if is_number(row.cells[0])]
     matrix = np.array([numbers(row, range(4), path) for row in rows]).reshape(-1, 4)
     rigid = len(matrix) == 4 and np.allclose(
         matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=1e-2

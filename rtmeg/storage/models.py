@@ -12,6 +12,7 @@ from rtmeg.limits import MAX_CHANNELS
 from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.calibration import CrossTalk, FineCalibration
 from rtmeg.storage import fif_tags
+from rtmeg.storage.file_kinds import BINARY, FIF, TEXT, advice, kind_of
 from rtmeg.storage.text import existing, read_text
 
 _DECOUPLER, _CHANNEL_NAMES = 800, 3417
@@ -29,8 +30,19 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
         raise InputError(
-            f"Cannot read the {what} {path}: {cause}. It may be damaged, cut short or of another kind."
+            f"Cannot read the {what} {path}: {cause}. {_verdict(path, what)}"
         ) from None
+
+
+def _verdict(path: Path, what: str) -> str:
+    try:
+        kind = kind_of(path) if path.stat().st_size else "empty"
+    except OSError:
+        return "Check that you may read it."
+    # Recordings come as folders, as text and in many binary forms.
+    if kind in (FIF, BINARY) or (kind in (TEXT, "a folder") and not advice(what)):
+        return f"It may be damaged, cut short or of another kind. {advice(what)}".strip()
+    return f"It is {kind}. {advice(what)}".strip()
 
 
 def read_calibration(path: Path) -> FineCalibration:

@@ -1,119 +1,76 @@
 """Recordings in text: delimited logs with a time column, and QuSpin's LabVIEW files."""
 
 import re
-import tempfile
-from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from rtmeg.errors import InputError
-from rtmeg.limits import check_stream
+from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.units import KIND_OF_UNIT, parse_unit
-from rtmeg.storage.delimited import Row, is_number, numbers, read_rows
+from rtmeg.storage.delimited import read_rows
+from rtmeg.storage.log_body import Body
+from rtmeg.storage.log_header import Header, channel, find_header, is_labview
+from rtmeg.storage.log_times import counted_seconds, seconds_per
 from rtmeg.storage.recording import Recording
-from rtmeg.storage.timestamps import index_times, indexed_recording
-from rtmeg.types import Matrix
+from rtmeg.storage.timestamps import indexed_recording, read_timeline
+from rtmeg.stream.block import Event
+from rtmeg.types import Matrix, Vector
 
-_HEADER_LINES = 200
-_TIME = re.compile(
-    r"#?\s*(?:t|time|timestamp|time stamp|seconds|x_value)(?:[\s_(\[/]+(\w+)[)\]]?)?", re.I
-)
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
-_BRACKETED = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]+)[)\]]|[_ ]([fpnuµm]T|[uµm]V))")
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
-_TRIGGER = re.compile(r"(trig|sti)", re.I)
 _NEURO1_RATES = (375.0, 750.0, 1500.0)
+_NO_UNIT = re.compile(r"utc|gmt|local|unix|epoch|posix|elapsed|rel(ative)?|abs(olute)?|-?", re.I)
 
 
 def open_text(path: Path, unit: str | None) -> Recording:
     """`unit` is that of the columns that state none."""
     rows = read_rows(path, "recording")
-    before: list[Row] = []
-    for header in islice(rows, _HEADER_LINES):
-        if header.cells[0] == "#":  # as NumPy writes it
-            del header.cells[0]
-        if len(header.cells) > 1 and (column := _time_column(header, path)) is not None:
-            break
-        before += [header] if header.cells else []
-    else:
-        raise InputError(
-            f'{path} has no header row with a time column, such as "time" or "time (ms)".'
-        )
-    time_unit = _TIME.fullmatch(header.cells[column])[1]  # type: ignore[index]
-    if (time_unit or "s").lower() not in _SECONDS:
-        raise InputError(f'The time column of {path} is in "{time_unit}". Use s, ms, us or ns.')
-    columns = [
-        n for n, cell in enumerate(header.cells) if n != column and cell not in ("", "Comment")
-    ]
-    check_stream(len(columns), 1.0, str(path))
-    stated = next((row.cells for row in before if row.cells[0] == "Y_Unit_Label"), [])
-    first = list(islice(rows, 1))
-    if first and not any(map(is_number, first[0].cells)):  # a row of units under the names
-        stated, first = [cell.strip("[]()") for cell in first[0].cells], []
-        time_unit = stated[column] if stated[column] in _SECONDS else time_unit
-    channels = [
-        _channel(header.cells[n], stated[n] if n < len(stated) else "", unit) for n in columns
-    ]
-    table, cut = _load(chain(first, rows), header, [column, *columns], path)
+    header, first = find_header(rows, path)
+    body = Body(header, chain([first], rows), path)
+    columns, stored = [body.columns[k] for k in body.kept], np.array(body.kept, int) + 1
+    if not columns:
+        raise InputError(f"{path} has no column of numbers beside the time.")
+    channels = [channel(header.names.cells[n], header.unit_at(n), unit) for n in columns]
     names, kinds, units, scales = zip(*channels, strict=True)
-    indices, sfreq = index_times(table[:, 0] * _SECONDS[(time_unit or "s").lower()], path)
-    notes, bads = ["The last line is cut short and was left out."] * cut, ()
-    if _is_labview(path):
+    times, notes = _seconds(body, header, path)
+    timeline = read_timeline(times, path)
+    indices, sfreq = timeline.indices, timeline.sfreq
+    notes += [*timeline.notes, *body.notes]
+    bads: tuple[str, ...] = ()
+    if is_labview(path):
         sfreq = next((rate for rate in _NEURO1_RATES if abs(sfreq / rate - 1) < 0.01), sfreq)
-        bads = tuple(
-            n for k, n in enumerate(names) if kinds[k] == "mag" and not table[:, k + 1].any()
+        used = np.asarray(body.table.any(axis=0))[stored]
+        bads = tuple(n for k, n in enumerate(names) if kinds[k] == "mag" and not used[k])
+        if bads:
+            notes.append(f"{len(bads)} unused OPM columns hold only zeros and are marked bad.")
+    if header.names.guessed and (foreign := [name for name in names if not name.isascii()]):
+        notes.append(
+            f"The log is not UTF-8, so these are read as Windows-1252: {listing(foreign)}."
         )
-        notes += [f"{len(bads)} unused OPM columns hold only zeros and are marked bad."] * bool(
-            bads
-        )
-    if "T" not in units and "V" not in units:
+    if unit and (others := [c.name for c in channels if c.kind == "misc" and not c.unit]):
+        notes.append(f"These columns are not taken to be in {unit}: {listing(others)}.")
+    elif not {"T", "T/m", "V"} & set(units):
         notes.append('No column states a unit. Write it as "B1 (pT)", or set [sensors] unit.')
+    # A column of codes may be filled in only where something happens.
+    sparse = [
+        k
+        for k, kind in enumerate(kinds)
+        if kind == "stim" and np.isnan(body.table[:, stored[k]]).mean() > 0.5
+    ]
+
+    def read(start: int, stop: int) -> Matrix:
+        samples = (body.table[start:stop, stored] * scales).T
+        samples[sparse] = np.nan_to_num(samples[sparse])
+        return samples
+
     array = SensorArray.create(names, sfreq, kinds, units=units, bads=bads, notes=tuple(notes))
-    return indexed_recording(array, indices, lambda a, b: (table[a:b, 1:] * scales).T)
+    events = [Event(int(indices[row]), "marker", text, source="log") for row, text in body.markers]
+    return indexed_recording(array, indices, read, [*timeline.events, *events])
 
 
-def _is_labview(path: Path) -> bool:
-    return path.suffix.lower() == ".lvm"
-
-
-def _time_column(row: Row, path: Path) -> int | None:
-    if _is_labview(path):  # its header has rows named Time too
-        return 0 if row.cells[0] == "X_Value" else None
-    return next((n for n, cell in enumerate(row.cells) if _TIME.fullmatch(cell)), None)
-
-
-def _channel(title: str, stated: str, default: str | None) -> tuple[str, str, str, float]:
-    """Name, kind, SI unit and the factor to it."""
-    match = _BRACKETED.fullmatch(title)
-    if match and not parse_unit(stated) and parse_unit(match[2] or match[3]):
-        title, stated = match[1], match[2] or match[3]
-    if stated == "1|0" or _TRIGGER.match(title):
-        return title, "stim", "", 1.0
-    unit, scale = parse_unit(stated or default or "") or ("", 1.0)
-    return title, KIND_OF_UNIT.get(unit, "misc"), unit, scale
-
-
-def _load(rows: Iterator[Row], header: Row, columns: list[int], path: Path) -> tuple[Matrix, bool]:
-    """The numbers, kept on disk rather than in memory, and whether the last line was cut short."""
-    short: Row | None = None
-    with tempfile.TemporaryFile() as store:
-        for row in rows:
-            if row.cells == header.cells or _COMMENT.match(row.cells[0]):
-                continue
-            wrong = short or (row if len(row.cells) > len(header.cells) else None)
-            if wrong:
-                raise InputError(
-                    f"Line {wrong.line} of {path} has {len(wrong.cells)} cells, but the header has "
-                    f"{len(header.cells)}."
-                )
-            if len(row.cells) <= max(columns):
-                short = row
-            else:
-                store.write(np.array(numbers(row, columns, path)).tobytes())
-        if not store.tell():
-            raise InputError(f"{path} holds no whole row of samples.")
-        store.flush()
-        return np.memmap(store, float, "r").reshape(-1, len(columns)), short is not None
+def _seconds(body: Body, header: Header, path: Path) -> tuple[Vector, list[str]]:
+    times, unit = np.array(body.table[:, 0]), header.time_unit
+    if body.stamped:
+        return times, []
+    if not (seconds_per(unit) or _NO_UNIT.fullmatch(unit) or is_labview(path)):
+        raise InputError(f'The time column of {path} is in "{unit}". Use s, ms, us or ns.')
+    return counted_seconds(times, unit, path)
