@@ -6,7 +6,7 @@ import sys
 import typer
 
 from rtmeg import __version__
-from rtmeg.cli import files, live, network
+from rtmeg.cli import check, files, live, network
 from rtmeg.errors import InputError
 from rtmeg.threads import ONE_THREAD
 
@@ -25,6 +25,7 @@ for command in (
     live.emulate,
     live.bench,
     files.inspect,
+    check.check,
     files.report,
     files.recover,
     network.keys,
