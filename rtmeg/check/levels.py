@@ -16,15 +16,18 @@ _STRETCHES = 6
 
 def silent(density: Matrix) -> Vector:
     """Which of several like channels have next to no noise. `density` is (channels, bins)."""
-    return np.median(np.abs(density), axis=1) < _SILENT * _own_noise(density)
+    return np.median(np.abs(density), axis=1) < _SILENT * _own_noise(density)[0]
 
 
-def _own_noise(density: Matrix) -> float:
-    """A typical channel's noise without the strongest components, which are the room's."""
+def _own_noise(density: Matrix) -> Vector:
+    """A typical channel's noise at its quieter and its louder frequencies.
+
+    The strongest components are taken out first, since they are the room's.
+    """
     room = np.linalg.eigh((density @ density.conj().T).real)[1][:, ::-1]
     room = room[:, : min(len(density) // 2, density.shape[1] // 2, 15)]
     own = np.abs(density - room @ (room.T @ density))
-    return float(np.median(np.quantile(own, 0.4, axis=1)))
+    return np.median(np.quantile(own, [0.4, 0.9], axis=1), axis=1)
 
 
 def unit_problem(readings: Vector, density: Matrix) -> str:
@@ -35,11 +38,12 @@ def unit_problem(readings: Vector, density: Matrix) -> str:
     reading = float(np.median(np.abs(readings)))
     if reading > _STRONGEST:
         return f"they typically read {reading:.2g} T, far more than the Earth's field"
-    if (high := float(np.median(np.quantile(np.abs(density), 0.75, axis=1)))) < _QUIETEST:
+    low, high = _own_noise(density)
+    if high < _QUIETEST:
         return f"their noise is {1e15 * high:.2g} fT/√Hz, less than any sensor's"
     if _EARTH[0] < np.quantile(np.abs(readings), 0.75) < _EARTH[1]:
         return ""
-    if (low := _own_noise(density)) > _NOISIEST:
+    if low > _NOISIEST:
         return f"their noise is {1e12 * low:.3g} pT/√Hz, far more than an MEG sensor's"
     return ""
 
