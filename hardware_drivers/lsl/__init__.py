@@ -1,4 +1,4 @@
-"""Lab Streaming Layer. See docs/rigs.md."""
+"""Lab Streaming Layer. See docs/lsl.md."""
 
 from hardware_drivers.lsl.driver import LslDriver
 

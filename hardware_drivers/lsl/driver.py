@@ -2,27 +2,31 @@
 
 import time
 from collections import deque
-from itertools import pairwise
 from typing import Any, Self
-from xml.etree.ElementTree import fromstring
+from xml.etree.ElementTree import ParseError, fromstring
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from hardware_drivers.checks import Unit
-from hardware_drivers.lsl.gaps import GapFinder
+from hardware_drivers.lsl.listener import MarkerListener, holds_samples
 from hardware_drivers.lsl.metadata import describe
+from hardware_drivers.lsl.placement import MarkerPlacer
+from rtmeg import clock
 from rtmeg.drivers import Chunk, Driver, DriverSettings
 from rtmeg.errors import DeviceError, InputError, listing
 from rtmeg.outputs.lsl import load_pylsl
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import Event
-from rtmeg.types import Vector
+from rtmeg.stream.live_stamps import Run, StampFollower
+from rtmeg.types import Matrix
 
 _BUFFER_SECONDS = 60
 _MOST_SAMPLES = 1024
-# A marker stamped further ahead than this (s) is on another clock, and is placed as it comes.
-_LONGEST_WAIT = 2.0
+# liblsl first asks its known peers 0.5 s into a search, so a shorter one misses streams.
+_SEARCH_SECONDS = 1.0
+_MARKER_SECONDS = 1.0
+_RATE_TOLERANCE = 0.01
 
 
 class LslSettings(DriverSettings):
@@ -43,105 +47,149 @@ class LslSettings(DriverSettings):
 
 class LslDriver(Driver):
     Settings = LslSettings
-    _inlets: list[Any] = []
+
+    def __init__(self, settings: LslSettings) -> None:
+        super().__init__(settings)
+        self._inlet: Any = None
+        self._listeners: list[MarkerListener] = []
+        self._opened_before = False
 
     def open(self) -> SensorArray:
         self._lsl, settings = load_pylsl(), self.settings
         self._errors = (self._lsl.util.LostError, self._lsl.util.TimeoutError)
-        wanted = settings.model_dump(include={"name", "type", "source_id"}, exclude_none=True)
-        found = self._find([wanted, *({"name": name} for name in settings.markers)])
-        if sampled := [
-            s.name()
-            for s in found[1:]
-            if s.channel_format() != self._lsl.cf_string and s.nominal_srate()
-        ]:
+        stream, seen = self._find()
+        sampled = [s.name() for s in seen if s.name() in settings.markers and holds_samples(s)]
+        if sampled and not self._opened_before:
             raise InputError(f"[source] markers lists streams of samples: {listing(sampled)}.")
         # Without recovery a restarted stream is noticed, and its description is read again.
-        self._inlets = [self._lsl.StreamInlet(s, _BUFFER_SECONDS, recover=False) for s in found]
-        self._pending: deque[Chunk] = deque()
-        self._markers: list[tuple[float, str, str]] = []
+        self._inlet = self._lsl.StreamInlet(stream, _BUFFER_SECONDS, recover=False)
         try:
-            xml = self._inlets[0].info(settings.timeout).as_xml()
+            xml = self._inlet.info(settings.timeout).as_xml()
             array, self._scales = describe(fromstring(xml), settings.unit)
-            offsets = (
-                [i.time_correction(settings.timeout) for i in self._inlets]
-                if settings.markers
-                else [0.0]
-            )
-            self._offsets = [offset - offsets[0] for offset in offsets[1:]]
-            for inlet in reversed(self._inlets):
-                inlet.open_stream(settings.timeout)
+            self._begin(array.sfreq)
+            self._listen(seen)
+            self._inlet.open_stream(settings.timeout)
         except self._errors:
             raise DeviceError(
-                f'The LSL stream "{found[0].name()}" was found but does not answer.'
+                f'The LSL stream "{stream.name()}" was found but does not answer.'
             ) from None
-        self._sfreq, self._gaps = array.sfreq, GapFinder(array.sfreq)
+        except (ParseError, UnicodeDecodeError) as error:
+            raise DeviceError(
+                f'The description of the LSL stream "{stream.name()}" is not XML in UTF-8: {error}.'
+            ) from None
+        self._opened_before = True
         return array
 
-    def _find(self, wanted: list[dict[str, str]]) -> list[Any]:
-        deadline = time.monotonic() + self.settings.timeout
+    def _find(self) -> tuple[Any, list[Any]]:
+        """The stream of samples, and all streams that were seen."""
+        keys = self.settings.model_dump(include={"name", "type", "source_id"}, exclude_none=True)
+        resolver = self._lsl.ContinuousResolver()
+        deadline = clock.monotonic() + self.settings.timeout
+        time.sleep(_SEARCH_SECONDS)
         while True:
-            seen = self._lsl.resolve_streams(0.5)
-            matches = [
-                [s for s in seen if all(getattr(s, k)() == v for k, v in w.items())] for w in wanted
-            ]
-            if all(len(found) == 1 for found in matches):
-                return [found[0] for found in matches]
-            keys, found = next(
-                pair for pair in zip(wanted, matches, strict=True) if len(pair[1]) != 1
-            )
-            if found or time.monotonic() > deadline:
-                asked = " and ".join(f'{key} "{value}"' for key, value in keys.items())
-                streams = listing(
-                    (
-                        f'"{s.name()}" (type "{s.type()}", source_id "{s.source_id()}")'
-                        for s in seen
-                    ),
-                    20,
-                )
-                raise DeviceError(
-                    f"{len(found) or 'No'} LSL streams have {asked}; one must. Seen: {streams}."
-                )
+            seen = resolver.results()
+            found = [s for s in seen if all(getattr(s, k)() == v for k, v in keys.items())]
+            if found or clock.monotonic() > deadline:
+                break
+            time.sleep(0.2)
+        if len(found) == 1:
+            return found[0], seen
+        asked = " and ".join(f'{key} "{value}"' for key, value in keys.items())
+        streams = (f'"{s.name()}" (type "{s.type()}", source_id "{s.source_id()}")' for s in seen)
+        raise DeviceError(
+            f"{len(found) or 'No'} LSL streams have {asked}; one must. "
+            f"Seen: {listing(streams, 20)}."
+        )
+
+    def _begin(self, sfreq: float) -> None:
+        self._sfreq, self._position = sfreq, 0
+        self._follower = StampFollower(sfreq)
+        self._placer = MarkerPlacer(
+            sfreq, self._follower.line if self.settings.timestamps else None
+        )
+        self._held: list[Matrix] = []
+        self._pending: deque[Chunk] = deque()
+        self._closed = self._rate_doubted = False
+
+    def _listen(self, seen: list[Any]) -> None:
+        """Connects to the marker streams that are there, so that none misses the first samples."""
+        for name in dict.fromkeys(self.settings.markers):
+            found = [stream for stream in seen if stream.name() == name]
+            self._listeners.append(MarkerListener(name, found, self._inlet, self._placer.heard))
+        deadline = clock.monotonic() + _MARKER_SECONDS
+        for listener in self._listeners:
+            listener.tried.wait(max(0.0, deadline - clock.monotonic()))
 
     def read(self, timeout: float) -> Chunk | None:
-        if not self._pending:
-            try:
-                self._pull(timeout)
-            except self._errors:
-                raise DeviceError("An LSL stream has closed.") from None
+        deadline = clock.monotonic() + timeout
+        while not self._pending and not self._closed:
+            self._pull(max(0.0, deadline - clock.monotonic()))
+            if clock.monotonic() >= deadline:
+                break
+        if self._closed and not self._pending:
+            raise DeviceError("The LSL stream has closed.")
         return self._pending.popleft() if self._pending else None
 
     def _pull(self, timeout: float) -> None:
-        samples, stamps = self._inlets[0].pull_chunk(
-            timeout, _MOST_SAMPLES, min_samples=1, as_numpy=True
-        )
-        if not len(stamps):
-            return
-        stamps, data = np.asarray(stamps), (np.asarray(samples, dtype=float) * self._scales).T
-        for inlet, name, offset in zip(
-            self._inlets[1:], self.settings.markers, self._offsets, strict=True
-        ):
-            for values, stamp in zip(*inlet.pull_chunk(0.0), strict=True):
-                self._markers.append((stamp + offset, " ".join(map(str, values)), name))
-        lost = self._gaps.missing(stamps) * self.settings.timestamps
-        for first, last in pairwise(sorted({0, *np.flatnonzero(lost).tolist(), len(stamps)})):
-            self._pending.append(
-                Chunk(data[:, first:last], int(lost[first]), self._due(stamps[first:last]))
+        try:
+            samples, stamps = self._inlet.pull_chunk(
+                timeout, _MOST_SAMPLES, min_samples=1, as_numpy=True
             )
+        except self._errors:
+            self._closed = True
+            self._release(self._follower.finish(self._lsl.local_clock()), None)
+            return
+        now = self._lsl.local_clock()
+        if len(stamps):
+            self._held.append((np.asarray(samples, dtype=float) * self._scales).T)
+        if self.settings.timestamps:
+            self._release(self._follower.add(stamps, now), now)
+        elif len(stamps):
+            self._release([Run(len(stamps))], now)
 
-    def _due(self, stamps: Vector) -> tuple[Event, ...]:
-        """Markers up to the last of these samples. One that came late goes to the first."""
-        events, waiting = [], []
-        for stamp, text, name in self._markers:
-            at = int(np.searchsorted(stamps, stamp - 0.5 / self._sfreq))
-            if at == len(stamps) and stamp < stamps[-1] + _LONGEST_WAIT:
-                waiting.append((stamp, text, name))
-            else:
-                events.append(Event(min(at, len(stamps) - 1), "marker", text, source=name))
-        self._markers = waiting
-        return tuple(events)
+    def _release(self, runs: list[Run], now: float | None) -> None:
+        """Turns held samples into chunks. `now` is when the newest of them arrived."""
+        if not runs:
+            return
+        data = self._held[0] if len(self._held) == 1 else np.hstack(self._held)
+        if self._listeners and now is not None:
+            stop = self._position + sum(run.lost + run.length for run in runs)
+            self._placer.arrivals.note(stop - 1, now)
+        for run in runs:
+            start = self._position + run.lost
+            self._position = start + run.length
+            events = self._placer.due(start, self._position) + self._clock_warnings(run)
+            self._pending.append(Chunk(data[:, : run.length], run.lost, events))
+            data = data[:, run.length :]
+        self._held = [data] if data.size else []
+
+    def _clock_warnings(self, run: Run) -> tuple[Event, ...]:
+        line = self._follower.line
+        if run.jump:
+            text = (
+                f"The LSL stream's time stamps jump forward by {run.jump:.6g} s although its "
+                "samples kept coming. The sender's clock is taken to have been set, with no gap."
+            )
+        elif (
+            abs(line.step * self._sfreq - 1) > _RATE_TOLERANCE
+            and line.settled
+            and not self._rate_doubted
+        ):
+            self._rate_doubted = True
+            text = (
+                f"The LSL stream states {self._sfreq:g} Hz, but by its time stamps it runs at "
+                f"{1 / line.step:.5g} Hz. If the stamps are wrong, set [source] timestamps = false; "
+                "if the rate is wrong, so is every frequency."
+            )
+        else:
+            return ()
+        return (Event(0, "warning", text, source="clock"),)
 
     def close(self) -> None:
-        for inlet in self._inlets:
-            inlet.close_stream()
-        self._inlets = []
+        for listener in self._listeners:
+            listener.stop()
+        for listener in self._listeners:
+            listener.join()
+        if self._inlet:
+            self._inlet.close_stream()
+        self._inlet, self._listeners = None, []

@@ -7,6 +7,7 @@ import numpy as np
 from rtmeg.errors import DeviceError
 from rtmeg.limits import check_stream
 from rtmeg.sensors.array import Projector, SensorArray
+from rtmeg.sensors.coil_codes import coils_and_grade
 from rtmeg.sensors.units import LOC_TAGS, channel_meaning
 from rtmeg.types import Json, Vector
 
@@ -48,7 +49,7 @@ def describe(info: Element, unit: str | None) -> tuple[SensorArray, Vector]:
             "projectors": tuple(map(_projector, info.iterfind("desc/projectors/projector"))),
         }
         if all(node.findtext("coil_type") for node in nodes):
-            more["coils"] = tuple(int(node.findtext("coil_type", "")) & 0xFFFF for node in nodes)
+            more |= coils_and_grade([int(node.findtext("coil_type", "")) for node in nodes])
     except ValueError as error:
         raise DeviceError(
             f'The geometry of the LSL stream "{name}" is not readable: {error}.'

@@ -7,6 +7,7 @@ from typing import Any
 
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.coil_codes import coil_codes
 from rtmeg.sensors.units import FIFF_KINDS, LOC_TAGS
 
 _BUFFER_SECONDS = 30
@@ -30,7 +31,7 @@ def samples_outlet(name: str, array: SensorArray) -> Any:
     info = lsl.StreamInfo(name, "MEG", len(array), array.sfreq, "double64", name)
     channels = info.desc().append_child("channels")
     for label, kind, coil, loc in zip(
-        array.names, array.kinds, array.coils, array.loc, strict=True
+        array.names, array.kinds, coil_codes(array), array.loc, strict=True
     ):
         channel = channels.append_child("channel")
         frame = _HEAD_FRAME if kind == "eeg" else _DEVICE_FRAME

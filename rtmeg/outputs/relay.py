@@ -13,8 +13,10 @@ from rtmeg.feedback.protocol import BLOCKS
 from rtmeg.outputs.lsl import load_pylsl, samples_outlet, values_outlet
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import Block, Result
+from rtmeg.stream.live_stamps import RisingStamps
 
 _MARKED = ("trigger", "marker", "gap", "seam", "bad", "good")
+_LEAST_STEP = 1e-6  # seconds from one result's stamp to the next
 
 
 def _osc_client(address: str | None) -> Any:
@@ -46,7 +48,7 @@ class ResultRelay:
         if topic in settings.lsl:
             labels = [*columns, "flags", "sample", "age"]
             self._outlet = values_outlet(f"{settings.name}-{topic}", topic.capitalize(), labels)
-            self._clock = load_pylsl().local_clock
+            self._clock, self._stamp = load_pylsl().local_clock, 0.0
 
     def send(self, results: Iterable[Result], age: float) -> None:
         for result in results if self._osc or self._outlet else ():
@@ -56,16 +58,17 @@ class ResultRelay:
             row = [float(BLOCKS.index(v) if isinstance(v, str) else v) for v in found]
             row += [result.flags, result.sample, age]
             if self._outlet:
-                self._outlet.push_sample(row, self._clock() - age)
+                self._stamp = max(self._clock() - age, self._stamp + _LEAST_STEP)
+                self._outlet.push_sample(row, self._stamp)
             if self._osc:
                 _send_osc(self._osc, self._address, row)
 
 
 class StreamRelay:
-    """Sends cleaned samples and their events, stamped by when they reached rtmeg."""
+    """Sends cleaned samples and their events, with even stamps that follow their arrival."""
 
     def __init__(self, settings: OutputSettings, array: SensorArray) -> None:
-        name, self._sfreq = settings.name, array.sfreq
+        name, self._stamps = settings.name, RisingStamps(array.sfreq)
         self._osc, self._address = _osc_client(settings.osc), f"/{name}/marker"
         self._samples = samples_outlet(f"{name}-clean", array) if "clean" in settings.lsl else None
         self._markers = None
@@ -75,13 +78,14 @@ class StreamRelay:
 
     def send(self, block: Block, newest: int, age: float) -> None:
         """`age` is that of the sample before index `newest`, with which the block arrived."""
-        zero = self._clock() - age - (newest - 1) / self._sfreq if self._clock else 0.0
-        if self._samples:
-            stamp = zero + (block.stop - 1) / self._sfreq
-            self._samples.push_chunk(np.ascontiguousarray(block.data.T), stamp)
+        if self._clock and block.stop > block.start:
+            self._stamps.arrived(newest - 1, self._clock() - age)
+            stamps = self._stamps.take(block.start, block.stop)
+            if self._samples:
+                self._samples.push_chunk(np.ascontiguousarray(block.data.T), stamps.tolist())
         for event in block.events:
             if event.kind in _MARKED and self._markers:
                 text = event.value if event.kind in _MARKED[:2] else f"{event.kind}: {event.value}"
-                self._markers.push_sample([text], zero + event.sample / self._sfreq)
+                self._markers.push_sample([text], self._stamps.time_at(event.sample))
             if event.kind in _MARKED and self._osc:
                 _send_osc(self._osc, self._address, [event.kind, event.value, event.sample])

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from hardware_drivers.lsl import LslDriver
-from hardware_drivers.lsl.gaps import GapFinder
 from rtmeg import SSS, Chain, DeviceError, array_from_info
 from rtmeg.sensors.units import channel_meaning
 from tests.support import scenes
@@ -116,16 +115,6 @@ def test_a_missing_stream_is_reported_with_those_seen(pylsl):
     with pytest.raises(DeviceError, match=f'No LSL streams have name "absent".*{name}'):
         LslDriver(LslDriver.Settings(name="absent", timeout=0.1)).open()
     assert not present.have_consumers()
-
-
-@pytest.mark.parametrize(("jitter", "step", "lost"), [(0, 1e-3, 1), (3e-3, 1e-3, 40), (0, 1.0, 0)])
-def test_gaps_are_told_from_jitter_and_from_a_wrong_clock(jitter, step, lost):
-    finder, rng, found = GapFinder(1000), np.random.default_rng(0), []
-    for chunk in range(300):
-        indices = 10 * chunk + np.arange(10) + lost * (chunk >= 200)
-        found.append(finder.missing(step * indices + rng.uniform(0, jitter)).sum())
-    assert found.pop(200) == pytest.approx(lost, abs=1000 * jitter)
-    assert not any(found)
 
 
 @pytest.mark.parametrize(
