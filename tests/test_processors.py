@@ -68,7 +68,8 @@ def test_bad_samples_do_not_outlive_their_windows(poison, cleaned):
     clean_dipoles, clean_synchrony = last_results(samples, Chain(array, steps))
     assert dipoles[-1].values["x"] == pytest.approx(clean_dipoles[-1].values["x"], abs=1e-5)
     assert synchrony[-1].values["s"] == pytest.approx(clean_synchrony[-1].values["s"], abs=1e-4)
-    assert dipoles[-1].flags == synchrony[-1].flags == 0
+    assert dipoles[-1].flags == (0 if cleaned else Flag.MISFIT)  # the room is no dipole
+    assert synchrony[-1].flags == 0
     if poison:
         touched = [r for r in dipoles if 600 <= r.sample < 660]
         assert all(r.flags & (Flag.ARTEFACT | Flag.FAILED) for r in touched)

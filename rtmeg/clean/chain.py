@@ -11,7 +11,7 @@ from rtmeg.clean.step import Step
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.doubts import geometry_doubts
 from rtmeg.sensors.operator import Operator
-from rtmeg.stream.block import CLEANING, Block, Event, Flag
+from rtmeg.stream.block import CLEANING, STIMULI, Block, Event, Flag
 from rtmeg.types import Matrix
 
 _ARTEFACT = Flag.ARTEFACT.value
@@ -62,7 +62,9 @@ class Chain:
                     self._advance(start)
 
                 # Take the samples before the next update, event or jump.
-                events = [event.sample for event in rest.events if event.sample > start]
+                events = [
+                    e.sample for e in rest.events if e.sample > start and e.kind not in STIMULI
+                ]
                 piece = rest.cut(start, min([self._due, *events]))
                 end = exclusions.screen(piece) if usable else piece.stop
                 if end == start:

@@ -48,7 +48,9 @@ class Job(Section):
         source = self.given.source
         if source is None:
             raise InputError('The config has no [source]. Add one, such as driver = "simulator".')
-        return make_driver(source.driver, source.model_extra or {}, self.config_folder)
+        device = make_driver(source.driver, source.model_extra or {}, self.config_folder)
+        device.trigger_names = tuple(self.given.sensors.triggers or ())
+        return device
 
     def limit(self, array: SensorArray) -> int | None:
         return None if self.duration is None else array.samples(self.duration)

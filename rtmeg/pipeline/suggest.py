@@ -17,7 +17,7 @@ from rtmeg.config.clean import (
 from rtmeg.config.feedback import EvokedSettings
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.limits import MAX_CONDITIONS
+from rtmeg.limits import MAX_CONDITIONS, MAX_WINDOW_SECONDS
 from rtmeg.pipeline.trial import Trial
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import all_opm
@@ -150,7 +150,7 @@ def _placed(array: SensorArray) -> Indices:
 
 
 def _mvar(array: SensorArray, duration: float | None) -> MvarSettings | None:
-    window = max(1.0, 100 / array.sfreq)
+    window = min(max(1.0, 100 / array.sfreq), MAX_WINDOW_SECONDS)
     window = window if duration is None else min(window, duration / 2)
     signals = len(set(array.named(array.modelled)) - set(array.bads))
     components = min(

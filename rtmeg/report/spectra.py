@@ -33,7 +33,7 @@ def measure_spectra(recording: Path, config: Config) -> Spectra | None:
     """Cleans the recording again, as the run did. None if no second of it is unbroken and settled."""
     driver = ReplayDriver(recording, unit=config.sensors.unit)
     array = apply_sensors(driver.open(), config.sensors)
-    chain, intake = build_chain(config, array), Intake(array, config.sensors.triggers)
+    chain, intake = build_chain(config, array), Intake(array, config.sensors)
     kinds = [array.kinds[i] for i in array.modelled]
     kind = "mag" if "mag" in kinds else next(iter(kinds), "")
     picks = array.modelled[[k == kind for k in kinds]]

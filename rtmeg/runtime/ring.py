@@ -82,6 +82,10 @@ class Ring:
             start = max(start, run.start)
             slot = (run.slot + start - run.start) % self.capacity
             n = min(most, run.stop - start, self.capacity - slot)
+            # A late event must ride on the sample that brought it, or a reader who has the
+            # samples before that one would cut it off with them.
+            late = (at - start for at, e in self._events if at > start and e.sample < at)
+            n = min(n, next(late, n))
             events = tuple(event for at, event in self._events if start <= at < start + n)
             data = self._samples[slot : slot + n].T.copy()
             return Block(start, data, events, run.flags, run.operator, float(self._arrived[slot]))

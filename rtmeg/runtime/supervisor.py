@@ -129,8 +129,11 @@ class Supervisor:
         stage = self.stages.get(sender.name)
         if request.topic == protocol.BEAT:
             beat = parse(Beat, request.header)
+            told = stage.report.waiting if stage else None
             if stage and stage.hear(sender.token, beat, peer, host, now):
                 self._brief(stage, beat.sent)
+                if beat.report.waiting and beat.report.waiting != told:
+                    self.listener(beat.report.waiting)
             else:
                 self._dismiss(peer)
         elif not stage or sender.token != stage.token:

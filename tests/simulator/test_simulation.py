@@ -123,6 +123,7 @@ def test_blocks_come_on_deadlines_that_do_not_slip(monkeypatch):
     driver, clock = drivers.make_driver("simulator", {"sensors": 2}), Clock()
     driver.open()
     monkeypatch.setattr(drivers, "time", clock)
+    monkeypatch.setattr(drivers, "clock", clock)
     assert sum(driver.read(1.0).data.shape[1] for _ in range(200)) == 2000
     assert clock.now == pytest.approx(2.003)
 

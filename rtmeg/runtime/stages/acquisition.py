@@ -47,6 +47,10 @@ class Acquisition:
     def __init__(self, link: Link, task: SourceTask) -> None:
         self.link, self.job, self.part, self.resume = link, task.job, task.part, task.resume
         self.driver = task.job.make_driver()
+        self.driver.occasion = (
+            "restart" if task.resume else "new part" if task.part > 1 else "start"
+        )
+        self.driver.on_wait = self._wait
         self.connected = False
         self._commands: list[Event] = []
         # Why the next samples will not follow from the last ones, if they will not.
@@ -86,6 +90,13 @@ class Acquisition:
             if self.part == 1:
                 raise
             return array.with_note(f"[sensors] no longer fits, and is ignored: {error}")
+
+    def _wait(self, sentence: str) -> None:
+        """The driver is slow to open, but alive."""
+        self.link.report.waiting = sentence
+        self.link.tick()
+        if self.link.report.opening and self._asked_to_finish:
+            raise EOFError
 
     @property
     def _asked_to_finish(self) -> bool:
@@ -136,8 +147,9 @@ class Acquisition:
     def _publish(self, chunk: Chunk) -> None:
         link, intake = self.link, self.intake
         arrived, reason = link.now(), self._interruption
-        if reason:
-            chunk.lost = max(1, self._expected(arrived) - chunk.data.shape[1] - intake.position)
+        if reason and not chunk.counted:
+            held = chunk.data.shape[1] + chunk.behind
+            chunk.lost = max(1, self._expected(arrived) - held - intake.position)
         elif self._stalled and not chunk.lost:
             chunk.events = (Event(0, "seam", "the device stalled", source=link.name), *chunk.events)
         block = intake.take(chunk, self._commands, reason)
