@@ -47,13 +47,15 @@ def inspect(
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Write one self-contained HTML page about a run, into its folder."""
+    from rtmeg.cli.terminal import printable
     from rtmeg.report.page import write_report
 
-    print(f"Saved in {write_report(folder)}")
+    print(printable(f"Saved in {write_report(folder)}"))
 
 
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Mend a run folder that a crash or a power cut left torn."""
+    from rtmeg.cli.terminal import printable
     from rtmeg.storage import recover
 
-    print("\n".join(recover.recover(folder)))
+    print("\n".join(map(printable, recover.recover(folder))))

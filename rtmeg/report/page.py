@@ -42,7 +42,7 @@ def write_report(folder: Path) -> Path:
     title = escape(f"rtmeg: {folder.absolute().name}")
     head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
     page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body><h1>{title}</h1>\n{body}</body></html>'
-    (folder / REPORT).write_text(page, encoding="utf-8")
+    (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
     return folder / REPORT
 
 

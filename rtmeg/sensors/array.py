@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -39,6 +39,15 @@ class Compensation:
     sensors: Sequence[str]
     references: Sequence[str]
     weights: Sequence[Sequence[float]]
+
+
+class Annotation(NamedTuple):
+    """What a recording says of a stretch, in seconds from index 0, and of some channels or all."""
+
+    onset: float
+    duration: float
+    text: str
+    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +85,10 @@ class SensorArray:
     # cleaning has projected out. Analyses find both in the operator instead.
     sss_record: Json | None = field(default=None, repr=False)
     removed: tuple[Projector, ...] = field(default=(), repr=False)
+    # Also for those files: the number that the recording gives to index 0, and its annotations.
+    # Processors count from 0 and see annotations as events.
+    first_sample: int = 0
+    annotations: tuple[Annotation, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         n = len(self.names)
@@ -219,6 +232,8 @@ class SensorArray:
                 values[key] = tuple(Projector(**item) for item in value)
             elif key == "compensations":
                 values[key] = tuple(Compensation(**item) for item in value)
+            elif key == "annotations":
+                values[key] = tuple(Annotation(a, b, text, tuple(on)) for a, b, text, on in value)
             elif isinstance(value, list):
                 values[key] = tuple(value)
         return cls(**values)

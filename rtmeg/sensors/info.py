@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -21,6 +22,12 @@ from rtmeg.types import Json
 _UNITS = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
 _GRADE_SHIFT = 16  # a CTF coil type carries the gradient grade in its upper half
 _SHIELDING_NOTE = "Recorded with active shielding: clean with SSS before trusting the fields."
+_UNLOCATED_NOTE = (
+    "The head transform is only a stand-in (the identity), so positions are in the device frame. "
+    "Set [sensors] head_transform or fiducials to locate the head."
+)
+_SQUID_COILS = range(3000, 8000)
+_SHORT_NAME = 15  # characters of a channel's name that FIF holds in ASCII
 
 
 def array_from_info(info: mne.Info) -> SensorArray:
@@ -32,6 +39,15 @@ def array_from_info(info: mne.Info) -> SensorArray:
     # Some writers fill in an axis but leave every position at zero.
     loc[~loc[:, :3].any(axis=1) & np.isin(kinds, FIELD_KINDS)] = np.nan
     record = _sss_record(info["proc_history"])
+    notes = [_SHIELDING_NOTE] if info.get("maxshield") else []
+    dev_head = None if info["dev_head_t"] is None else np.array(info["dev_head_t"]["trans"])
+    # Readers fill in the identity where the head was never located. It is real only for sensors
+    # that were digitised with the head, which those in a dewar cannot be.
+    if _is_identity(info["dev_head_t"]):
+        if not any(np.any(point["r"]) for point in info["dig"] or ()):
+            dev_head = None
+        elif any(int(ch["coil_type"]) & 0xFFFF in _SQUID_COILS for ch in magnetic):
+            dev_head, notes = None, [*notes, _UNLOCATED_NOTE]
     return SensorArray(
         names=tuple(info["ch_names"]),
         sfreq=float(info["sfreq"]),
@@ -39,7 +55,7 @@ def array_from_info(info: mne.Info) -> SensorArray:
         units=tuple(_UNITS.get(ch["unit"], "") for ch in channels),
         coils=tuple(int(ch["coil_type"]) & 0xFFFF for ch in channels),
         loc=loc,
-        dev_head=None if info["dev_head_t"] is None else np.array(info["dev_head_t"]["trans"]),
+        dev_head=dev_head,
         head_shape=np.array(shape, dtype=float) if shape else None,
         bads=tuple(info["bads"]),
         projectors=projectors_from_mne(info["projs"]),
@@ -48,10 +64,34 @@ def array_from_info(info: mne.Info) -> SensorArray:
         line_freq=info["line_freq"],
         highpass=info["highpass"] or None,
         lowpass=info["lowpass"],
-        notes=(_SHIELDING_NOTE,) if info.get("maxshield") else (),
+        notes=tuple(notes),
         mne_info=json.dumps(info.to_json_dict()),
         maxfiltered=sss_rank(record) or _amm_rank(info),
         sss_record=record,
+    )
+
+
+def _is_identity(transform: mne.transforms.Transform | None) -> bool:
+    return transform is not None and np.allclose(transform["trans"], np.eye(4), rtol=0, atol=1e-9)
+
+
+def fif_name(name: str) -> str:
+    """A channel's name as FIF can hold it: "ΔB" becomes "&#916;B", as in MNE's other text."""
+    plain = name[:_SHORT_NAME].isascii()
+    return name if plain else name.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def with_fif_names(array: SensorArray) -> SensorArray:
+    def renamed(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(map(fif_name, names))
+
+    return replace(
+        array,
+        names=renamed(array.names),
+        bads=renamed(array.bads),
+        projectors=tuple(replace(p, names=renamed(p.names)) for p in array.projectors),
+        removed=tuple(replace(p, names=renamed(p.names)) for p in array.removed),
+        annotations=tuple(a._replace(channels=renamed(a.channels)) for a in array.annotations),
     )
 
 
@@ -85,8 +125,11 @@ def projectors_from_mne(projs: Iterable[mne.Projection]) -> tuple[Projector, ...
 
 def info_from_array(array: SensorArray) -> mne.Info:
     """An `Info` for samples in SI units, keeping all that the array's source said."""
+    array = with_fif_names(array)
     fresh = mne.create_info(list(array.names), array.sfreq, list(array.kinds), verbose="error")
     stored = mne.Info.from_json_dict(json.loads(array.mne_info)) if array.mne_info else fresh
+    if any(fif_name(name) != name for name in stored["ch_names"]):
+        mne.rename_channels(stored, fif_name, verbose="error")
     if stored["ch_names"] != fresh["ch_names"]:
         stored = fresh
     content: Json = dict(stored)
@@ -105,12 +148,13 @@ def info_from_array(array: SensorArray) -> mne.Info:
     if content.pop("maxshield", False) and _SHIELDING_NOTE in array.notes:
         # MNE refuses to open a file with this mark, so the fact moves to the description.
         content["description"] = f"{content['description'] or ''} {_SHIELDING_NOTE}".strip()
+    stand_in = content["dev_head_t"] if _is_identity(content["dev_head_t"]) else None
     content.update(
         sfreq=array.sfreq,
         bads=list(array.bads),
         projs=_mne_projectors(array, content["projs"]),
         proc_history=_history(array, content["proc_history"]),
-        dev_head_t=None
+        dev_head_t=stand_in
         if array.dev_head is None
         else mne.transforms.Transform("meg", "head", array.dev_head),
         line_freq=array.line_freq,

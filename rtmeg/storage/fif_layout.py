@@ -16,7 +16,6 @@ from rtmeg.limits import check_stream
 from rtmeg.storage import disk
 from rtmeg.storage import fif_tags as fif
 
-_INFO_BLOCK = 101
 _MARK = b"rtmeg 1\0"
 MARK = fif.pack_tag(fif.NOP, fif.VOID, _MARK)
 TERMINATOR = fif.pack_tag(fif.NOP, fif.VOID, b"", fif.LAST)
@@ -62,7 +61,7 @@ def read_layout(path: Path) -> Layout | None:
                 blocks.append(fif.integer(file, last))
             elif last.kind == fif.BLOCK_END:
                 del blocks[-1:]
-            elif last.kind == fif.N_CHANNELS and blocks[-1:] == [_INFO_BLOCK]:
+            elif last.kind == fif.N_CHANNELS and blocks[-1:] == [fif.INFO_BLOCK]:
                 layout.n_channels = fif.integer(file, last)
                 check_stream(layout.n_channels, 1.0, str(path))
             elif last.kind == fif.FIRST_SAMPLE and not layout.header_size:

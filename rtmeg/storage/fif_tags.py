@@ -13,7 +13,7 @@ BLOCK_START, BLOCK_END, NOP = 104, 105, 108
 REF_ROLE, REF_FILE_NUM, REF_FILE_NAME = 115, 117, 118
 N_CHANNELS, SFREQ, CHANNEL_INFO, FIRST_SAMPLE = 200, 201, 203, 208
 DATA_BUFFER, DATA_SKIP = 300, 301
-MEASUREMENT_BLOCK, RAW_BLOCK, REF_BLOCK = 100, 102, 118
+MEASUREMENT_BLOCK, INFO_BLOCK, RAW_BLOCK, REF_BLOCK = 100, 101, 102, 118
 NEXT_FILE = 2
 VOID, INT, DOUBLE, STRING = 0, 3, 5, 10
 
@@ -61,3 +61,21 @@ def content(file: BinaryIO, tag: Tag) -> bytes:
 def integer(file: BinaryIO, tag: Tag) -> int:
     file.seek(tag.position + HEADER.size)
     return int.from_bytes(file.read(min(tag.size, 4)), "big", signed=True)
+
+
+def block_tags(file: BinaryIO, block: int) -> Iterator[Tag]:
+    """The tags directly within blocks of this kind, as far as the first samples."""
+    blocks: list[int] = []
+    for tag in walk(file):
+        if tag.kind == DATA_BUFFER:
+            return
+        if tag.kind == BLOCK_START:
+            blocks.append(integer(file, tag))
+        elif tag.kind == BLOCK_END:
+            del blocks[-1:]
+        elif blocks[-1:] == [block]:
+            yield tag
+
+
+def find_in(file: BinaryIO, block: int, kind: int) -> Tag | None:
+    return next((tag for tag in block_tags(file, block) if tag.kind == kind), None)

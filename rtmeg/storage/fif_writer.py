@@ -1,5 +1,6 @@
 """Appends samples to a FIF recording that MNE can open at any moment."""
 
+import io
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,16 +9,29 @@ from typing import BinaryIO
 
 import numpy as np
 
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.info import fif_name, with_fif_names
 from rtmeg.storage import disk
 from rtmeg.storage import fif_layout as layout
 from rtmeg.storage import fif_tags as fif
-from rtmeg.storage.fif_header import add_bads, fif_header, listed_bads
+from rtmeg.storage.annotations import annotation_block, end_annotations
+from rtmeg.storage.claims import Claim
+from rtmeg.storage.fif_header import add_bads, listed_bads
+from rtmeg.storage.fif_header import fif_header as channel_header
 from rtmeg.types import Matrix
-
-__all__ = ["FifWriter", "fif_header"]
 
 _LARGEST_BUFFER = 4 << 20
 _CLOSING_ROOM = 4096
+_INT_TAG = fif.HEADER.size + 4
+
+
+def fif_header(array: SensorArray) -> bytes:
+    """All that precedes the samples: the channels, the annotations and the first sample's number."""
+    array = with_fif_names(array)
+    header = channel_header(array)
+    before, raw_block = header[:-_INT_TAG], header[-_INT_TAG:]
+    annotations = annotation_block(array, io.BytesIO(header))
+    return before + annotations + raw_block + fif.pack_int(fif.FIRST_SAMPLE, array.first_sample)
 
 
 class FifWriter:
@@ -27,7 +41,8 @@ class FifWriter:
     """
 
     def __init__(self, path: Path, header: bytes, split_bytes: int = 2_000_000_000) -> None:
-        self.path, self._header = path, header
+        self.path, self._header = path, header[:-_INT_TAG]  # each part has its own first sample
+        self._origin = int.from_bytes(header[-4:], signed=True)
         self._split = max(split_bytes, 2 * len(header))
         self._file: BinaryIO | None = None
         self._end = self.position = 0
@@ -36,8 +51,10 @@ class FifWriter:
         self._parts = len(layouts)
         if layouts:
             self._file = layouts[-1].path.open("r+b", buffering=0)
-            self._end, self.position = layouts[-1].end, layouts[-1].stop
+            self._origin = layouts[0].buffers[0].start
+            self._end, self.position = layouts[-1].end, layouts[-1].stop - self._origin
             self._bads = dict.fromkeys(listed_bads(self._file))
+        self._claim = Claim(path.parent)
 
     def append(self, start: int, data: Matrix) -> None:
         """Write samples from index `start` on. Any already written are passed over."""
@@ -52,11 +69,21 @@ class FifWriter:
 
     def mark_bad(self, names: Iterable[str]) -> None:
         """List these channels as bad in every part, for the whole recording."""
-        if new := [name for name in names if name not in self._bads]:
+        if new := [name for name in map(fif_name, names) if name not in self._bads]:
             for number in range(self._parts):
                 with suppress(FileNotFoundError):  # a part that was moved must not stop the rest
                     add_bads(layout.part_path(self.path, number), new)
             self._bads |= dict.fromkeys(new)
+
+    def end_annotations(self, index: int) -> None:
+        """From `index` on, the samples are no longer those that the header's annotations mean."""
+        header = io.BytesIO(self._header)
+        end_annotations(header, self._origin + index)
+        self._header = header.getvalue()
+        for number in range(self._parts):
+            path = layout.part_path(self.path, number)
+            with suppress(FileNotFoundError), path.open("r+b", buffering=0) as file:
+                end_annotations(file, self._origin + index)
 
     def _put(self, skipped: int, data: Matrix) -> None:
         tags = fif.pack_tag(fif.DATA_BUFFER, fif.DOUBLE, data.T.astype(">f8").tobytes())
@@ -72,7 +99,8 @@ class FifWriter:
     def _begin_file(self, tags: bytes) -> None:
         """Start the next file. It appears, and is linked to, only once it holds samples."""
         path = layout.part_path(self.path, self._parts)
-        content = self._header + fif.pack_int(fif.FIRST_SAMPLE, self.position) + layout.MARK + tags
+        first_sample = fif.pack_int(fif.FIRST_SAMPLE, self._origin + self.position)
+        content = self._header + first_sample + layout.MARK + tags
         draft = path.with_name(f".{path.name}.new")
         draft.write_bytes(content + layout.TERMINATOR)
         if self._bads:
@@ -100,6 +128,7 @@ class FifWriter:
             self._file = None
             with file, suppress(OSError):  # on a full disk the file stays valid without its closing
                 self._finish(file, None)
+        self._claim.release()
 
     def _finish(self, file: BinaryIO, next_number: int | None) -> None:
         end = layout.extend(file, self._end, layout.closing(self.path, next_number))

@@ -1,20 +1,25 @@
 """Recordings that MNE-Python reads."""
 
+import glob
 import os
+import re
 import struct
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import mne
-import numpy as np
 
 from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
+from rtmeg.sensors.array import Annotation
 from rtmeg.sensors.info import array_from_info
 from rtmeg.storage import fif_tags as fif
+from rtmeg.storage.annotations import events_of
 from rtmeg.storage.recording import Recording
-from rtmeg.stream.block import Event
 from rtmeg.types import Matrix
+
+_SELF_CONTAINED = (".con", ".sqd", ".edf", ".bdf", ".gdf")
 
 
 def open_fif(path: Path) -> Recording:
@@ -24,34 +29,22 @@ def open_fif(path: Path) -> Recording:
 
 
 def open_other(path: Path) -> Recording:
-    """MNE picks a reader by the extension, which does not tell FIL from Artemis, and BTi has none."""
-    channels = path.with_name(path.name.replace("_meg.bin", "_channels.tsv"))
-    if path.suffix == ".bin" and channels != path:
-        raw = mne.io.read_raw_fil(path, verbose="error")
-        recording = from_raw(raw)
-        # MNE 1.13 scales millivolts and microvolts up instead of down.
-        inverted = [ch["cal"] ** -2 if ch["cal"] > 1 else 1.0 for ch in raw.info["chs"]]
-        return replace(
-            recording, read=lambda a, b: recording.read(a, b) * np.array(inverted)[:, None]
-        )
+    """MNE picks a reader by the extension, and BTi has none."""
     if (path / "config").is_file():  # a BTi folder
         path = min(path.glob("?,*"), default=path)
     if path.is_file() and "," in path.name and (path.parent / "config").is_file():
-        shape = path.parent / "hs_file"
-        return from_raw(
-            mne.io.read_raw_bti(
-                path, path.parent / "config", shape if shape.exists() else None, verbose="error"
-            )
-        )
+        config, shape = path.parent / "config", path.parent / "hs_file"
+        raw = mne.io.read_raw_bti(path, config, shape if shape.exists() else None, verbose="error")
+        return from_raw(raw, filter(Path.exists, (path, config, shape)))
     if path.is_dir() and not path.suffix:
         raise InputError(
             f"{path} is a folder, but neither a recording, a run nor a BIDS data set. "
             f"Name the recordings, as in {path / '*.fif'}."
         )
-    return from_raw(mne.io.read_raw(path, verbose="error"))
+    return from_raw(mne.io.read_raw(path, verbose="error"), _companions(path))
 
 
-def from_raw(raw: mne.io.BaseRaw) -> Recording:
+def from_raw(raw: mne.io.BaseRaw, sidecars: Iterable[Path] = ()) -> Recording:
     """Wrap an MNE recording. Its skips become gaps, and its other annotations markers."""
 
     def read(start: int, stop: int) -> Matrix:
@@ -59,17 +52,32 @@ def from_raw(raw: mne.io.BaseRaw) -> Recording:
 
     n_samples, sfreq = int(raw.n_times), raw.info["sfreq"]
     read(n_samples - 1, n_samples)  # a file that is cut short fails here, not in mid-run
-    gaps, events = [], []
-    for annotation in raw.annotations:
-        start = max(0, round((annotation["onset"] - raw.first_time) * sfreq))
-        length, text = round(annotation["duration"] * sfreq), str(annotation["description"])
-        if text == "BAD_ACQ_SKIP":
-            gaps.append((start, min(start + length, n_samples)))
-        elif text == "EDGE boundary":
-            events.append(Event(start, "seam", "recordings were joined", source="annotation"))
+    gaps, annotations = [], []
+    for entry in raw.annotations:
+        onset, duration = float(entry["onset"] - raw.first_time), float(entry["duration"])
+        if (text := str(entry["description"])) == "BAD_ACQ_SKIP":
+            start = max(0, round(onset * sfreq))
+            gaps.append((start, min(start + round(duration * sfreq), n_samples)))
         else:
-            events.append(Event(start, "marker", text, length, "annotation"))
-    return Recording(array_from_info(raw.info), n_samples, read, tuple(gaps), tuple(events))
+            annotations.append(Annotation(onset, duration, text, tuple(entry.get("ch_names", ()))))
+    array = replace(
+        array_from_info(raw.info), first_sample=int(raw.first_samp), annotations=tuple(annotations)
+    )
+    files = (*(Path(name) for name in raw.filenames if name), *sidecars)
+    return Recording(array, n_samples, read, tuple(gaps), events_of(array), files)
+
+
+def _companions(path: Path) -> list[Path]:
+    """What MNE may read besides the samples, which it does not tell."""
+    if path.is_dir():
+        return sorted(file for file in path.rglob("[!.]*") if file.is_file())
+    if path.suffix.lower() in _SELF_CONTAINED:
+        return []
+    found = sorted(path.parent.glob(f"{glob.escape(path.stem)}.*"))
+    if path.suffix.lower() in (".vhdr", ".ahdr"):
+        named = re.findall(rb"(?im)^MarkerFile=(.+?)\s*$", path.read_bytes())
+        found += [path.parent / os.fsdecode(name) for name in named]
+    return [file for file in found if file.is_file()]
 
 
 def _check_whole(path: Path) -> None:

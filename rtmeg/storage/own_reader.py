@@ -2,6 +2,7 @@
 
 import tempfile
 from bisect import bisect_right
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.info import array_from_info
 from rtmeg.storage import run_folder
+from rtmeg.storage.annotations import events_of, read_annotations
 from rtmeg.storage.fif_layout import TERMINATOR, Layout, part_path
 from rtmeg.storage.recording import Recording
 from rtmeg.storage.tables import read_events
@@ -30,6 +32,8 @@ def open_own(layouts: list[Layout]) -> Recording:
     if _names_next(layouts[-1], part_path(first, len(layouts))):
         array = array.with_note(f"{part_path(first, len(layouts)).name} is missing or empty.")
     origin = layouts[0].buffers[0].start
+    array = replace(array, first_sample=origin)
+    array = replace(array, annotations=read_annotations(first, array))
     buffers = [
         (b._replace(start=b.start - origin), part.path) for part in layouts for b in part.buffers
     ]
@@ -51,8 +55,10 @@ def open_own(layouts: list[Layout]) -> Recording:
     gaps = [span for span in spans if span[0] < span[1]]
     if gaps and gaps[0][0] == 1 and np.isnan(read(0, 1)).all():
         gaps[0] = (0, gaps[0][1])  # the placeholder before a gap at the very start
-    events = _repeatable(first.parent, array) if in_run else ()
-    return Recording(array, layouts[-1].stop - origin, read, tuple(gaps), events)
+    table, files = first.parent / run_folder.EVENTS, [layout.path for layout in layouts]
+    events = _repeatable(table, array) if in_run and table.exists() else events_of(array)
+    files += [first.parent / run_folder.ARRAY, table] if in_run else []
+    return Recording(array, layouts[-1].stop - origin, read, tuple(gaps), events, tuple(files))
 
 
 def _names_next(layout: Layout, following: Path) -> bool:
@@ -76,12 +82,11 @@ def _stored_array(folder: Path) -> SensorArray | None:
         return None
 
 
-def _repeatable(folder: Path, array: SensorArray) -> tuple[Event, ...]:
+def _repeatable(table: Path, array: SensorArray) -> tuple[Event, ...]:
     """The events that came from outside the samples, so that a replay cannot work them out."""
-    path = folder / run_folder.EVENTS
     events = (
         event
-        for event in (read_events(path) if path.exists() else ())
+        for event in read_events(table)
         if event.source == OPERATOR
         or event.kind in ("seam", "marker")
         or (event.kind == "trigger" and event.source not in array.names)

@@ -5,8 +5,10 @@ from pathlib import Path
 
 from rtmeg.errors import InputError
 from rtmeg.storage import run_folder
-from rtmeg.storage.bids import sidecar_bads
+from rtmeg.storage.annotations import with_markers
+from rtmeg.storage.bids import with_sidecars
 from rtmeg.storage.fif_layout import read_layouts
+from rtmeg.storage.fil_reader import open_fil
 from rtmeg.storage.mne_reader import open_fif, open_other
 from rtmeg.storage.models import reading
 from rtmeg.storage.own_reader import open_own
@@ -25,11 +27,10 @@ def open_recording(path: str | Path, unit: str | None = None) -> Recording:
         recording = _open(path, unit)
     if recording.n_samples <= 0:
         raise InputError(f"The recording {path} holds no samples.")
-    if bads := sidecar_bads(path):
-        array = recording.array
-        marked = tuple(name for name in array.names if name in bads or name in array.bads)
-        return replace(recording, array=replace(array, bads=marked))
-    return recording
+    recording = with_sidecars(recording, path)
+    array = replace(recording.array, annotations=with_markers(recording.array, recording.events))
+    files = dict.fromkeys(file.absolute() for file in (path, *recording.files) if file.is_file())
+    return replace(recording, array=array, files=tuple(files))
 
 
 def _open(path: Path, unit: str | None) -> Recording:
@@ -49,4 +50,6 @@ def _open(path: Path, unit: str | None) -> Recording:
         from rtmeg.storage.xdf_reader import open_xdf
 
         return open_xdf(path, unit)
+    if name.endswith("_meg.bin"):  # any other .bin is Artemis's
+        return open_fil(path)
     return open_other(path)

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from rtmeg.errors import InputError
-from rtmeg.storage import run_folder
+from rtmeg.storage import claims, run_folder
 from rtmeg.storage.fif_layout import mend_recording, part_path
 from rtmeg.storage.text import existing
 
@@ -16,11 +16,12 @@ def recover(folder: Path) -> list[str]:
     if existing(folder, "run folder").is_file():
         folder = folder.parent
     names = (run_folder.ACQUIRED, run_folder.CLEANED)
-    if not any((folder / name).exists() for name in names):
+    parts = [folder, *sorted(folder.glob("part-*/"))]
+    if not any((part / name).exists() for part in parts for name in names):
         raise InputError(f"{folder} holds no {run_folder.ACQUIRED}. Give a run folder.")
-    _check_idle(folder)
+    _check_idle(folder, parts)
     report = []
-    for part in (folder, *sorted(folder.glob("part-*"))):
+    for part in parts:
         run_folder.is_run_folder(part)
         report += [_mend(part / name) for name in names if (part / name).exists()]
         report += [
@@ -29,18 +30,23 @@ def recover(folder: Path) -> list[str]:
         summary = run_folder.read_summary(part)
         if summary.get("state") == "running":
             run_folder.write_summary(part, summary | {"state": "recovered"})
+        claims.sweep(part)
     return report
 
 
-def _check_idle(folder: Path) -> None:
+def _check_idle(folder: Path, parts: list[Path]) -> None:
+    """Growth is watched too, for disks whose locks do not reach from one machine to another."""
+
     def sizes() -> list[int]:
         return [path.stat().st_size for path in sorted(folder.rglob("*.fif"))]
 
-    if run_folder.read_summary(folder).get("state") == "running":
+    busy = claims.is_claimed(folder)
+    if not busy and any(run_folder.read_summary(part).get("state") == "running" for part in parts):
         before = sizes()
         time.sleep(_WATCH)
-        if sizes() != before:
-            raise InputError(f"{folder} is still being recorded. Stop that run first.")
+        busy = sizes() != before or claims.is_claimed(folder)
+    if busy:
+        raise InputError(f"{folder} is still being recorded. Stop that run first.")
 
 
 def _mend(first: Path) -> str:
@@ -49,7 +55,8 @@ def _mend(first: Path) -> str:
         raise InputError(
             f"{first} holds no whole sample, or rtmeg did not write it. It is unchanged."
         )
-    note = f"{first}: {'mended' if changed else 'intact'}, {layouts[-1].stop} samples"
+    samples = layouts[-1].stop - layouts[0].buffers[0].start
+    note = f"{first}: {'mended' if changed else 'intact'}, {samples} samples"
     if (empty := part_path(first, len(layouts))).exists():
         empty.replace(empty.with_suffix(".torn"))
         note += f"; {empty.name} held none and is now {empty.stem}.torn"

@@ -14,7 +14,7 @@ from rtmeg import __version__
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
-from rtmeg.storage import disk
+from rtmeg.storage import claims, disk
 from rtmeg.storage.config_file import save_config
 from rtmeg.storage.tables import Table
 from rtmeg.storage.warnings import Warnings
@@ -169,6 +169,7 @@ class RunFolder:
             raise InputError(
                 f"Cannot write to {path}: {error.strerror}. Choose another --out."
             ) from None
+        self._claim = claims.Claim(path)
 
     def write(self, results: Iterable[Result]) -> None:
         for result in results:
@@ -201,6 +202,13 @@ class RunFolder:
 
     def close(self, state: str, totals: Json) -> list[str]:
         """Returns the warnings, which `run.json` holds too."""
+        try:
+            return self._finish(state, totals)
+        finally:
+            self._claim.release()
+            claims.sweep(self.path)
+
+    def _finish(self, state: str, totals: Json) -> list[str]:
         for topic, (_, section, _) in TABLES.items():
             if topic not in {*self._tables, *_OCCASIONAL} and getattr(self._config, section):
                 self._empty_table(topic)

@@ -11,6 +11,8 @@ from rtmeg.types import Json
 
 _LARGEST_BACKLOG = 32 << 20
 _ESCAPES = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r", "\0": "\\0"}
+# The bytes of a file's name that are not UTF-8, as Python holds them.
+_ESCAPES |= {chr(code): f"\\x{code & 0xFF:02x}" for code in range(0xDC80, 0xDD00)}
 _TRANSLATION = str.maketrans(_ESCAPES)
 _UNESCAPES = {escaped: plain for plain, escaped in _ESCAPES.items()}
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
@@ -28,7 +30,9 @@ def cell(value: Any) -> str:
 
 def text_of(stored: str) -> str:
     """The text that `cell` was given, from a cell that a CSV reader has unquoted."""
-    return re.sub(r"\\.", lambda m: _UNESCAPES.get(m[0], m[0]), stored.removeprefix("'"))
+    return re.sub(
+        r"\\(x[89a-f][0-9a-f]|.)", lambda m: _UNESCAPES.get(m[0], m[0]), stored.removeprefix("'")
+    )
 
 
 class Table:

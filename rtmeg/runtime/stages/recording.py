@@ -52,6 +52,9 @@ def _record(link: Link, client: StreamClient, writer: FifWriter) -> None:
     client.on_loss = losses.__setitem__
     for blocks in client:
         try:
+            for event in (event for block in blocks for event in block.events):
+                if (event.kind, event.source) == ("seam", "replay"):  # a seek or a loop
+                    writer.end_annotations(event.sample)
             for start, data in _joined(blocks):
                 writer.append(start, data)
             if link.name != "recorder":
