@@ -8,13 +8,13 @@ from pathlib import Path
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from rtmeg.archive import cluster
+from rtmeg.archive.recordings import gather
 from rtmeg.archive.summary import write_summary
 from rtmeg.archive.tasks import Outcome, Task, plan_tasks, run_task, sweep_drafts
 from rtmeg.cli.terminal import printable
 from rtmeg.errors import InputError
 from rtmeg.pipeline.job import Job, job_for_recording
 from rtmeg.pipeline.offline import Pipeline, process
-from rtmeg.storage import bids
 
 
 def process_all(
@@ -22,11 +22,13 @@ def process_all(
 ) -> None:
     if jobs and scheduler:
         raise InputError("Give --jobs for a cluster on this machine or --scheduler, not both.")
-    recordings = [r for p in paths for r in (bids.find_recordings(p) if bids.is_bids(p) else [p])]
+    recordings, notes = gather(paths)
+    for note in notes:
+        print(printable(note), file=sys.stderr)
     alone = recordings == paths and len(paths) == 1 and len(configs) <= 1
     if alone and not scheduler:
         process_one(job_for_recording(paths[0], *configs), out)
-        print(f"Saved in {out}")
+        print(printable(f"Saved in {out}"))
         return
     with cluster.connect(jobs, scheduler) if jobs or scheduler else nullcontext() as client:
         tasks = plan_tasks(recordings, configs, out)
@@ -39,7 +41,7 @@ def process_all(
                 )
                 print(printable(line), file=sys.stderr if outcome.problem else sys.stdout)
         finally:
-            print(f"Summary in {write_summary(outcomes, out)}")
+            print(printable(f"Summary in {write_summary(outcomes, out)}"))
     sweep_drafts(tasks)
     if failures := sum(outcome.state == "failed" for outcome in outcomes.values()):
         raise InputError(
