@@ -39,15 +39,6 @@ def array_from_info(info: mne.Info) -> SensorArray:
     # Some writers fill in an axis but leave every position at zero.
     loc[~loc[:, :3].any(axis=1) & np.isin(kinds, FIELD_KINDS)] = np.nan
     record = _sss_record(info["proc_history"])
-    notes = [_SHIELDING_NOTE] if info.get("maxshield") else []
-    dev_head = None if info["dev_head_t"] is None else np.array(info["dev_head_t"]["trans"])
-    # Readers fill in the identity where the head was never located. It is real only for sensors
-    # that were digitised with the head, which those in a dewar cannot be.
-    if _is_identity(info["dev_head_t"]):
-        if not any(np.any(point["r"]) for point in info["dig"] or ()):
-            dev_head = None
-        elif any(int(ch["coil_type"]) & 0xFFFF in _SQUID_COILS for ch in magnetic):
-            dev_head, notes = None, [*notes, _UNLOCATED_NOTE]
     return SensorArray(
         names=tuple(info["ch_names"]),
         sfreq=float(info["sfreq"]),
@@ -55,7 +46,7 @@ def array_from_info(info: mne.Info) -> SensorArray:
         units=tuple(_UNITS.get(ch["unit"], "") for ch in channels),
         coils=tuple(int(ch["coil_type"]) & 0xFFFF for ch in channels),
         loc=loc,
-        dev_head=dev_head,
+        dev_head=None if info["dev_head_t"] is None else np.array(info["dev_head_t"]["trans"]),
         head_shape=np.array(shape, dtype=float) if shape else None,
         bads=tuple(info["bads"]),
         projectors=projectors_from_mne(info["projs"]),
@@ -64,11 +55,26 @@ def array_from_info(info: mne.Info) -> SensorArray:
         line_freq=info["line_freq"],
         highpass=info["highpass"] or None,
         lowpass=info["lowpass"],
-        notes=tuple(notes),
+        notes=(_SHIELDING_NOTE,) if info.get("maxshield") else (),
         mne_info=json.dumps(info.to_json_dict()),
         maxfiltered=sss_rank(record) or _amm_rank(info),
         sss_record=record,
     )
+
+
+def array_from_file(info: mne.Info) -> SensorArray:
+    """As `array_from_info`, without the identity that readers fill in for a head never located.
+
+    That transform is real only for sensors digitised with the head, as none in a dewar can be.
+    """
+    array = array_from_info(info)
+    if not _is_identity(info["dev_head_t"]):
+        return array
+    if not any(np.any(point["r"]) for point in info["dig"] or ()):
+        return replace(array, dev_head=None)
+    if any(array.coils[i] in _SQUID_COILS for i in array.of_kind("mag", "grad")):
+        return replace(array, dev_head=None).with_note(_UNLOCATED_NOTE)
+    return array
 
 
 def _is_identity(transform: mne.transforms.Transform | None) -> bool:

@@ -13,7 +13,7 @@ import mne
 from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
 from rtmeg.sensors.array import Annotation
-from rtmeg.sensors.info import array_from_info
+from rtmeg.sensors.info import array_from_file
 from rtmeg.storage import fif_tags as fif
 from rtmeg.storage.annotations import events_of
 from rtmeg.storage.recording import Recording
@@ -61,7 +61,7 @@ def from_raw(raw: mne.io.BaseRaw, sidecars: Iterable[Path] = ()) -> Recording:
         else:
             annotations.append(Annotation(onset, duration, text, tuple(entry.get("ch_names", ()))))
     array = replace(
-        array_from_info(raw.info), first_sample=int(raw.first_samp), annotations=tuple(annotations)
+        array_from_file(raw.info), first_sample=int(raw.first_samp), annotations=tuple(annotations)
     )
     files = (*(Path(name) for name in raw.filenames if name), *sidecars)
     return Recording(array, n_samples, read, tuple(gaps), events_of(array), files)

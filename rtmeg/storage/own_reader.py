@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.info import array_from_info
+from rtmeg.sensors.info import array_from_file
 from rtmeg.storage import run_folder
 from rtmeg.storage.annotations import events_of, read_annotations
 from rtmeg.storage.fif_layout import TERMINATOR, Layout, part_path
@@ -71,7 +71,7 @@ def _header_array(layout: Layout) -> SensorArray:
     with layout.path.open("rb") as file, tempfile.TemporaryDirectory() as folder:
         header = Path(folder) / "header.fif"  # without the tail, which may be torn
         header.write_bytes(file.read(layout.header_size) + TERMINATOR)
-        return array_from_info(mne.io.read_info(header, verbose="error"))
+        return array_from_file(mne.io.read_info(header, verbose="error"))
 
 
 def _stored_array(folder: Path) -> SensorArray | None:

@@ -8,7 +8,7 @@ import pytest
 from rtmeg import InputError, SensorArray, array_from_info, open_recording
 from rtmeg.config.model import Config
 from rtmeg.sensors.array import Annotation
-from rtmeg.sensors.info import info_from_array
+from rtmeg.sensors.info import array_from_file, info_from_array
 from rtmeg.storage import fil_reader
 from rtmeg.storage.fif_writer import FifWriter, fif_header
 from rtmeg.storage.recover import recover
@@ -75,14 +75,14 @@ def test_names_beyond_ascii_keep_their_marks_and_projectors(tmp_path):
 def test_an_identity_transform_needs_a_digitised_head_and_sensors_outside_a_dewar():
     info = mne.create_info(3, 100.0, "mag")
     info["dev_head_t"] = mne.transforms.Transform("meg", "head")
-    assert array_from_info(info).frame == "device"
-    assert info_from_array(array_from_info(info))["dev_head_t"] == info["dev_head_t"]
+    assert array_from_file(info).frame == "device"
+    assert info_from_array(array_from_file(info))["dev_head_t"] == info["dev_head_t"]
     points = {"nasion": [0, 0.1, 0], "lpa": [-0.08, 0, 0], "rpa": [0.08, 0, 0]}
     info.set_montage(mne.channels.make_dig_montage(**points, coord_frame="head"))
-    assert array_from_info(info).frame == "device" and "stand-in" in array_from_info(info).notes[0]
+    assert array_from_file(info).frame == "device" and "stand-in" in array_from_file(info).notes[0]
     for channel in info["chs"]:
         channel["coil_type"] = 8002
-    assert array_from_info(info).frame == "head"
+    assert array_from_file(info).frame == "head"
 
 
 @pytest.mark.parametrize("scale", [1, 1e12, 1e15, 1e19])
