@@ -76,7 +76,8 @@ def _wait(
         if state() != (busy, pending):
             (busy, pending), answered, changed = state(), True, clock.monotonic()
     if not answered:
-        return [f'No sensor\'s status changed on "{command}". Check [source] command_byte_order.']
+        advice = "Check [source] command_byte_order." if pending else "All were done already."
+        return [f'No sensor\'s status changed on "{command}". {advice}']
     if pending:
         advice = "If a slot is empty, leave it out of [source] sensors."
         return [f'After "{command}", {_sensors(pending)} did not {task.aim}. {advice}']

@@ -1,6 +1,7 @@
 """Each emulator, read by its driver through a real port."""
 
 import subprocess
+import threading
 import tomllib
 from contextlib import closing
 
@@ -11,6 +12,9 @@ import pytest
 from hardware_drivers.simulator import Simulation
 from rtmeg.drivers import make_driver
 from rtmeg.emulators import find_emulator
+from rtmeg.pipeline.emulation import emulate
+from rtmeg.pipeline.intake import Intake
+from rtmeg.pipeline.job import job_for_recording
 from rtmeg.sensors.units import parse_unit
 from tests.support.devices import collect, opened, repeating
 from tests.support.running import COMMAND, run, table, wait_until
@@ -56,6 +60,26 @@ def test_a_serial_field_listed_as_a_trigger_is_not_scaled():
             assert driver.open().kinds[:2] == ("stim", "mag")
             line, field = collect(driver, 1)[1][:2, 0]
     assert line * parse_unit(keys["unit"])[1] == pytest.approx(field, abs=0, rel=1e-6)
+
+
+def test_a_recordings_markers_are_served_after_their_blocks(tmp_path):
+    raw = mne.io.RawArray(np.zeros((1, 300)), mne.create_info(1, 1000, "mag"))
+    raw.set_annotations(mne.Annotations([0.031, 0.2], 0, ["tone", "flash"]))
+    raw.save(tmp_path / "a_raw.fif")
+    said = []
+    job = job_for_recording(tmp_path / "a_raw.fif")
+    thread = threading.Thread(
+        target=emulate, args=("fieldtrip", job, 0, None, said.append), daemon=True
+    )
+    thread.start()
+    source = tomllib.loads(wait_until(lambda: said)[0])["source"]
+    with opened(**source) as (driver, array):
+        intake = Intake(array)
+        chunks = [*collect(driver, 300)[0], *filter(None, [driver.read(0.05)])]
+    thread.join()
+    events = [event for chunk in chunks for event in intake.take(chunk).events]
+    assert [(event.sample, event.value) for event in events] == [(31, "tone"), (200, "flash")]
+    assert chunks[0].data.shape[1] >= 28
 
 
 def test_a_rehearsal_from_the_command_line(tmp_path):
