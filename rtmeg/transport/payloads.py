@@ -3,7 +3,6 @@
 import io
 import struct
 from itertools import starmap
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from rtmeg.stream.block import Block, Event, Result
 from rtmeg.transport.wire import MalformedMessage, Message, encode
 from rtmeg.types import Json, Matrix
 
-_FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError, BadZipFile)
+_FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError)
 _FLOAT = np.dtype("<f8")
 _SEQUEL = struct.Struct("<qqd")  # start, flags, arrived
 _ENVELOPE = ("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
@@ -105,5 +104,8 @@ def pack_arrays(arrays: dict[str, Matrix]) -> Matrix:
 
 
 def unpack_arrays(packed: Matrix) -> dict[str, Matrix]:
-    with checked(), np.load(io.BytesIO(packed.tobytes())) as stored:
-        return dict(stored)
+    try:
+        with np.load(io.BytesIO(packed.tobytes())) as stored:
+            return dict(stored)
+    except Exception as error:  # a damaged archive fails in many ways, by what its header claims
+        raise MalformedMessage(repr(error)) from None
