@@ -22,7 +22,7 @@ class Chain:
 
     `output` describes the cleaned stream and `operator` is what has been done across channels.
     With `monitor`, failing sensors are excluded as they fail, if any step mixes channels.
-    The first block carries a warning for each doubt about the array's geometry.
+    The first block carries a warning for each of the `doubts` about the array's geometry.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Chain:
         self._exclusions = Exclusions(array, self._schedule, monitor)
         self.output, self.memory = self._schedule.output, self._schedule.memory
         self._due = 0
-        self._doubts = geometry_doubts(array)
+        self.doubts = geometry_doubts(array)
 
     def __call__(self, data: Matrix) -> Matrix:
         """The next samples, cleaned."""
@@ -98,8 +98,8 @@ class Chain:
         self._exclusions.set_bads(set(bads))
 
     def _advance(self, sample: int) -> None:
-        self._schedule.notices += [Event(sample, "warning", d, 0, CLEANING) for d in self._doubts]
-        self._doubts.clear()
+        self._schedule.notices += [Event(sample, "warning", d, 0, CLEANING) for d in self.doubts]
+        self.doubts.clear()
         self._exclusions.review(sample)
         self._schedule.advance(sample)
         self._due = min(self._exclusions.due, self._schedule.due)

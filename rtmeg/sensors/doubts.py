@@ -1,14 +1,16 @@
 """What is implausible in an array's geometry, in sentences for the user. See docs/geometry.md."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from rtmeg.errors import listing
+from rtmeg.errors import InputError, listing
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import missing_compensation
 from rtmeg.sensors.geometry import transform_fault
-from rtmeg.sensors.head import digitised_head, misfit
+from rtmeg.sensors.head import Head, Misfit, digitised_head, misfit
 from rtmeg.sensors.scalp import Sphere, fit_sphere, surrounds
 
 PREFIX = "Geometry: "
@@ -21,9 +23,10 @@ _ADVICE = (
 )
 
 
-def geometry_doubts(array: SensorArray) -> list[str]:
-    """Nothing for a healthy array, or for one that has no geometry."""
-    found = missing_compensation(array), _coincident(array), _transform(array) or _shape(array)
+def geometry_doubts(array: SensorArray, origin: Sequence[float] | None = None) -> list[str]:
+    """Nothing for a healthy array, or for one that has no geometry. `origin` is the one in use."""
+    head = _transform(array) or _shape(array, origin)
+    found = missing_compensation(array), _coincident(array), head
     return [PREFIX + doubt for doubt in found if doubt]
 
 
@@ -57,10 +60,14 @@ def _transform(array: SensorArray) -> str:
     return ""
 
 
-def _shape(array: SensorArray) -> str:
+def _shape(array: SensorArray, origin: Sequence[float] | None) -> str:
     sphere, why = digitised_head(array)
     if not why:
         return ""
+    if origin is not None and not isinstance(why, Misfit):
+        with suppress(InputError):
+            if not np.allclose(origin, Head.fit(array).origin, rtol=0, atol=1e-6):
+                return ""  # the user chose it, and so needs no head shape
     stand_in = (
         "the EEG positions instead"
         if sphere

@@ -21,6 +21,10 @@ _FLATTER = 0.015  # m by which a scalp, and a sensor on it, may lie within its s
 _FARTHEST = 0.17  # m from the centre to the median sensor; 0.12 in an adult's SQUID helmet
 
 
+class Misfit(NoScalp):
+    """A whole scalp that cannot be where the sensors are."""
+
+
 @dataclass(frozen=True, eq=False)
 class Head:
     """Centre of the conductor and of the multipoles, and how far from it sources are sought (m)."""
@@ -67,16 +71,16 @@ def sensor_picks(array: SensorArray) -> Vector:
     return meg if len(meg) else array.picks("eeg", located=True)
 
 
-def digitised_head(array: SensorArray) -> tuple[Sphere | None, str]:
+def digitised_head(array: SensorArray) -> tuple[Sphere | None, NoScalp | None]:
     """The scalp's sphere, if it can be trusted, and why not the head shape's, if there is one."""
     if array.dev_head is None or array.head_shape is None:
-        return None, ""
+        return None, None
     try:
-        return _among_sensors(array, fit_scalp(array.head_shape)), ""
+        return _among_sensors(array, fit_scalp(array.head_shape)), None
     except NoScalp as error:
         with suppress(NoScalp):
-            return _among_sensors(array, fit_scalp(electrodes(array))), str(error)
-        return None, str(error)
+            return _among_sensors(array, fit_scalp(electrodes(array))), error
+        return None, error
 
 
 def misfit(array: SensorArray, scalp: Sphere) -> str:
@@ -92,7 +96,7 @@ def misfit(array: SensorArray, scalp: Sphere) -> str:
 
 def _among_sensors(array: SensorArray, scalp: Sphere) -> Sphere:
     if fault := misfit(array, scalp):
-        raise NoScalp(f"its points and the head transform, one of which is wrong, put {fault}")
+        raise Misfit(f"its points and the head transform, one of which is wrong, put {fault}")
     return scalp
 
 

@@ -120,6 +120,13 @@ def test_implausible_geometry_is_named(more, words):
     assert words in doubt
 
 
+def test_an_origin_of_the_users_settles_a_partial_shape_but_not_a_wrong_transform():
+    partial, own = helmet(head_shape=SCALP[SCALP[:, 1] > 0.07]), (0, 0, 0.04)
+    assert geometry_doubts(partial, Head.fit(partial).origin)
+    assert not geometry_doubts(partial, own)
+    assert geometry_doubts(helmet(dev_head=moved(y=0.06), head_shape=SCALP), own)
+
+
 def test_a_doubt_reaches_inspect_and_the_summary_until_it_is_settled(tmp_path):
     array, path = helmet(dev_head=moved(axes=(-1, 1, 1))), tmp_path / "mirrored_raw.fif"
     samples = 1e-13 * np.random.default_rng(0).standard_normal((40, 100))
