@@ -27,6 +27,7 @@ from rtmeg.errors import InputError
 from rtmeg.transport.wire import MalformedMessage
 
 _SECONDS, _BYTES = 2.0, 1 << 30
+_SOURCES = tuple(str(Path(__file__).parents[1] / name) for name in ("rtmeg", "hardware_drivers"))
 _INTEGERS = (0, 1, -1, 2, 255, 32_767, 65_536, 10**6, 10**9, 2**31 - 1, -(2**31))
 _REALS = (0.0, -1.0, 1e-30, 1e30, float("inf"), float("nan"))
 _WORDS = (
@@ -100,9 +101,7 @@ def outcome(target: Target, content: bytes) -> str:
             return "refused"
         cause = cause or error
         frames = [f for f in traceback.extract_tb(cause.__traceback__) if f.name != "expire"]
-        ours = [
-            f for f in frames if "site-packages" not in f.filename and "/lib/" not in f.filename
-        ]
+        ours = [f for f in frames if f.filename.startswith(_SOURCES)]
         last = (ours or frames)[-1]
         return f"{type(cause).__name__} at {Path(last.filename).name}:{last.lineno}"
     return "read"

@@ -42,6 +42,14 @@ def info(data):
     return mne.io.read_info(data / "person" / "audvis_raw.fif", verbose="error")
 
 
+@pytest.fixture(scope="module")
+def person(info):
+    """With the EEG channels, and with only their digitised points."""
+    return array_from_info(info), array_from_info(
+        mne.pick_info(info, mne.pick_types(info, meg=True))
+    )
+
+
 def by_mne(info, kind):
     return mne.bem.fit_sphere_to_headshape(info, kind, units="m", verbose="error")[1]
 
@@ -67,8 +75,10 @@ def test_real_recordings_raise_no_doubt(data, name):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("count, spread", [(0, 0), (1, 0), (6, 0.005), (20, 0.3), (400, 0.003)])
-def test_stray_points_leave_the_origin_at_mnes_for_the_clean_shape(info, seed, count, spread):
-    array, rng = array_from_info(info), np.random.default_rng(seed)
+def test_stray_points_leave_the_origin_at_mnes_for_the_clean_shape(
+    info, person, seed, count, spread
+):
+    array, rng = person[0], np.random.default_rng(seed)
     strays = CENTRE + rng.uniform(0.15, 0.5) * dome(4)[seed] + rng.normal(0, spread, (count, 3))
     array = replace(array, head_shape=np.vstack([array.head_shape, strays, [np.nan] * 3]))
     assert np.linalg.norm(Head.fit(array).origin - by_mne(info, "extra")) < (
@@ -92,9 +102,9 @@ SCALP = CENTRE + dome(600) * [0.075, 0.098, 0.09]
     ],
     ids=["brow", "side", "crown", "ring", "few", "millimetres"],
 )
-def test_an_unfit_shape_gives_way_to_electrodes_and_then_to_the_sensors(info, shape):
-    for source in info, mne.pick_info(info, mne.pick_types(info, meg=True)):
-        array = replace(array_from_info(source), head_shape=shape)
+def test_an_unfit_shape_gives_way_to_electrodes_and_then_to_the_sensors(info, person, shape):
+    for source in person:
+        array = replace(source, head_shape=shape)
         assert np.linalg.norm(Head.fit(array).origin - by_mne(info, "eeg")) < 1e-3
         assert "fitted to the EEG positions" in geometry_doubts(array)[0]
     array = helmet(head_shape=shape)
