@@ -96,6 +96,10 @@ class Evoked(WindowedAnalysis):
         notices = self._fitter.observe(block) if self._fitter else []
         self._history.add(block, self.operator)
         for event in block.events:
+            if (event.kind, event.source) == ("seam", "replay"):  # it leaves a bad stretch behind
+                at = event.sample
+                self._stretches = [(a, min(b, at) if a < at else b) for a, b in self._stretches]
+                self._save()
             if event.kind not in STIMULI:
                 continue
             if name := self._condition(event):

@@ -76,3 +76,10 @@ def test_bad_stretches_are_left_out_as_by_mne_even_across_a_restart(tmp_path):
 def test_a_bad_stretch_that_comes_after_its_epoch_is_warned_of():
     markers = {100: [Event(100, "marker", "go")], 200: [Event(120, "marker", "BAD", 5)]}
     assert "Process the run again" in outcome(averaging(), blocks(markers))[1][-1]
+
+
+def test_a_seek_leaves_a_bad_stretch_behind():
+    events = [Event(0, "marker", "BAD", 1500), Event(300, "seam", source="replay")]
+    events += [Event(n, "marker", "go") for n in (100, 500)]
+    rows, said = outcome(averaging(), [Block(0, SAMPLES, tuple(events))])
+    assert ([row.sample for row in rows], said[0]) == ([540], "go: it is annotated as bad")
