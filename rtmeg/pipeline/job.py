@@ -1,7 +1,11 @@
 """What the user asked to run, and resolving it once the array is known."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Annotated
+
+from pydantic import BeforeValidator, PlainSerializer
 
 from rtmeg.config.analyses import NoiseSettings
 from rtmeg.config.base import Section, as_stored
@@ -19,13 +23,20 @@ from rtmeg.storage.config_file import load_config
 from rtmeg.storage.models import reading
 from rtmeg.storage.text import existing
 
+# In JSON a path is the list of its bytes, since a file's name need not be UTF-8.
+_AnyPath = Annotated[
+    Path,
+    BeforeValidator(lambda sent: os.fsdecode(bytes(sent)) if isinstance(sent, list) else sent),
+    PlainSerializer(lambda path: list(os.fsencode(path)), when_used="json"),
+]
+
 
 class Job(Section):
     """A source and a config. With no `config`, one is chosen to suit the recording."""
 
     config: Config | None = None
-    config_folder: Path | None = None
-    recording: Path | None = None
+    config_folder: _AnyPath | None = None
+    recording: _AnyPath | None = None
     speed: float = 1.0
     loop: bool = False
     duration: float | None = None
@@ -37,8 +48,9 @@ class Job(Section):
 
     @property
     def source_name(self) -> str:
-        source = self.given.source
-        return self.recording.name if self.recording else source.driver if source else ""
+        if self.recording:
+            return os.fsencode(self.recording.name).decode(errors="replace")
+        return self.given.source.driver if self.given.source else ""
 
     def make_driver(self) -> Driver:
         if self.recording:

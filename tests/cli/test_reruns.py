@@ -12,7 +12,7 @@ from rtmeg import InputError, open_recording
 from rtmeg.archive import identity
 from rtmeg.archive.recordings import gather
 from rtmeg.cli.batch import process_all
-from rtmeg.pipeline.job import job_for_recording
+from rtmeg.pipeline.job import Job, job_for_recording
 from rtmeg.report.page import write_report
 from rtmeg.storage import run_folder
 from rtmeg.storage.tables import read_rows
@@ -89,6 +89,8 @@ def test_sidecars_are_inherited_and_what_is_left_out_is_named(tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
 def test_a_name_that_is_not_utf8_is_kept_in_the_summary_and_reported(batch, tmp_path):
     paths = [saved(tmp_path / os.fsdecode(name)) for name in (b"\xe4_raw.fif", b"\xf6_raw.fif")]
+    sent = job_for_recording(paths[0]).model_dump_json()
+    assert Job.model_validate(json.loads(sent)).recording == paths[0]
     found = batch(*paths)
     assert [found[path] for path in paths] == [("__raw", "complete"), ("__raw-2", "complete")]
     assert "_raw.fif" in write_report(tmp_path / "out/__raw").read_text(encoding="utf-8")
