@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 FIF, TEXT, BINARY = "a FIF file", "text", "a binary file"
+FOLDER, GZIP, XDF = "a folder", "compressed with gzip", "an XDF recording"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,8 +20,8 @@ _SIGNATURES = {
     rb"PK\x03\x04.*(xl/|\[Content_Types\]|opendocument)": "a workbook or another office document",
     rb"\xd0\xcf\x11\xe0": "a workbook or another office document",
     rb"PK\x03\x04": "a zip archive",
-    rb"\x1f\x8b": "compressed with gzip",
-    rb"XDF:": "an XDF recording",
+    rb"\x1f\x8b": GZIP,
+    rb"XDF:": XDF,
     rb"%PDF-": "a PDF document",
     rb"\x89PNG|\xff\xd8\xff": "a picture",
     rb"\{\\rtf": "rich text (RTF)",
@@ -54,7 +55,7 @@ def encoding_of(head: bytes) -> str:
 def kind_of(path: Path) -> str:
     """Words that complete "It is ...". An empty file counts as text."""
     if path.is_dir():
-        return "a folder"
+        return FOLDER
     with path.open("rb") as file:
         head = file.read(2048)
     for signature, kind in _SIGNATURES.items():

@@ -16,7 +16,15 @@ from rtmeg.limits import check_stream
 from rtmeg.storage.delimited import Row
 from rtmeg.storage.log_header import Header, channel, is_units, time_column
 from rtmeg.storage.log_times import Calendar, is_date, is_stamp
-from rtmeg.storage.numerals import MISSING, Notation, is_cut, is_doubtful, is_number
+from rtmeg.storage.numerals import (
+    MISSING,
+    Notation,
+    check_ungrouped,
+    counts_hundreds,
+    is_cut,
+    is_doubtful,
+    is_number,
+)
 from rtmeg.types import Matrix
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 10_000
@@ -63,12 +71,19 @@ class Body:
         recent: deque[Row] = deque(maxlen=self._count)
         for row in rows:
             if row.cells[0].startswith("#") and row.is_comment:
-                self._check_repeat(row.as_header())
+                if self._heads_columns(row.as_header()):
+                    self._check_repeat(row.as_header())
             elif not row.ended and recent and self._is_cut(row, recent):
                 self.notes.append("The last line is cut short and was left out.")
             elif is_time(row.at(time)) or not self._is_remark(row):
                 recent.append(row)
                 yield row
+
+    def _heads_columns(self, comment: Row) -> bool:
+        """Whether a comment has the header's shape and its title for the time."""
+        names, time = self._header.names, self._header.time
+        same = len(comment.cells) == len(names.cells) and comment.at(time) == names.at(time)
+        return same and len(names.cells) > 2
 
     def _is_cut(self, row: Row, recent: deque[Row]) -> bool:
         last = row.width - 1
@@ -138,6 +153,11 @@ class Body:
             raise InputError(f"{self._path} has no column of numbers beside the time.")
         cells = [row.at(n) for row in head for n in (header.time, *self.columns)]
         self._notation = Notation.of(cells)
+        self._whole = [
+            n
+            for n in (header.time, *self.columns)
+            if not self._notation.grouping and counts_hundreds([row.at(n) for row in head])
+        ]
         if not (self._notation.decimal or self._notation.grouping) and (
             doubtful := next(filter(is_doubtful, cells), None)
         ):
@@ -168,6 +188,8 @@ class Body:
                 for n in watched:
                     cells = self._take_words(cells, n, index, previous)
                 try:
+                    for n in self._whole:
+                        check_ungrouped(cells[n])
                     if self.stamped:
                         values.append(self._seconds(cells))
                     values.extend(self._notation.values([cells[n] for n in picked]))

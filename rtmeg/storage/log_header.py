@@ -15,6 +15,7 @@ from rtmeg.storage.numerals import is_number
 
 _TIME = re.compile(r"t|times?|time ?stamps?|seconds|x value|date ?time|zeit|temps|tiempo")
 _LIKE_TIME = re.compile(r".*time ?(stamp)?|time .*|elapsed|epoch|unix|utc|clock|date|ts")
+_ELAPSED = re.compile(r"t|time|elapsed( time)?")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")
 _SUFFIXED = re.compile(r"(.+?)(?: in |[_ /]+)([^_ /]+)")
 _SUFFIX = re.compile(r"[fpnuµμm]T|[uµμm]V|[uµμm]G")
@@ -106,6 +107,14 @@ def _completed(header: Header, first: Row, path: Path) -> Header:
         if units:
             units = units._replace(cells=[*units.cells[:time], "", *units.cells[time:]])
         time += 1
+    elif time and len(first.cells) == len(names.cells) - 1 and names.keys[time - 1] == "elapsed":
+        # Blanks part the two words of the title.
+        names = names._replace(cells=[*names.cells[: time - 1], *names.cells[time:]])
+        time -= 1
+    if is_stamp(first.at(time)):  # a count of elapsed time is finer than the computer's clock
+        for column, (name, unit) in enumerate(map(_time_title, names.cells)):
+            if _ELAPSED.fullmatch(name) and seconds_per(unit) and is_number(first.at(column)):
+                return Header(names, units, column, header.above)
     return Header(names, units, time, header.above)
 
 
@@ -114,9 +123,12 @@ def is_units(row: Row, time: int) -> bool:
     cells = [cell.strip("[]() ") for cell in row.cells]
     if any(is_number(cell) and cell != "1" for cell in cells):
         return False
-    return any(parse_unit(cell) for cell in cells) or bool(
-        seconds_per(row.at(time)) and not _TIME.fullmatch(row.at(time).lower())
-    )
+    own = row.at(time).strip("[]() ").lower()
+    if any(parse_unit(cell) for cell in cells):
+        return True
+    if not _TIME.fullmatch(own):
+        return bool(seconds_per(own)) or any(map(is_other_unit, cells))
+    return own == "seconds" and all(is_other_unit(cell) for cell in cells if cell)
 
 
 def _time_title(title: str) -> tuple[str, str]:
@@ -145,7 +157,8 @@ def time_column(row: Row, path: Path) -> int | None:
         timed = bool(seconds_per(unit))
         if name == "t" and unit and not timed:  # a temperature
             continue
-        if (plain := _TIME.fullmatch(name)) or _LIKE_TIME.fullmatch(name):
+        setting = len(row.cells) == 2 and is_number(row.cells[1])  # as in "Settling time, 5"
+        if (plain := _TIME.fullmatch(name)) or (_LIKE_TIME.fullmatch(name) and not setting):
             ranked.append((name == "date", not plain, cell == "T", column))
     return min(ranked)[-1] if ranked else None
 

@@ -12,7 +12,7 @@ from rtmeg.limits import MAX_CHANNELS
 from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.calibration import CrossTalk, FineCalibration
 from rtmeg.storage import fif_tags
-from rtmeg.storage.file_kinds import BINARY, FIF, TEXT, advice, kind_of
+from rtmeg.storage.file_kinds import BINARY, FIF, FOLDER, GZIP, TEXT, XDF, advice, kind_of
 from rtmeg.storage.text import existing, read_text
 
 _DECOUPLER, _CHANNEL_NAMES = 800, 3417
@@ -40,7 +40,8 @@ def _verdict(path: Path, what: str) -> str:
     except OSError:
         return "Check that you may read it."
     # Recordings come as folders, as text and in many binary forms.
-    if kind in (FIF, BINARY) or (kind in (TEXT, "a folder") and not advice(what)):
+    fitting = kind in (TEXT, FOLDER, GZIP, XDF) and not advice(what)
+    if fitting or kind in (FIF, BINARY):
         return f"It may be damaged, cut short or of another kind. {advice(what)}".strip()
     return f"It is {kind}. {advice(what)}".strip()
 

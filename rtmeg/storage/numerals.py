@@ -79,6 +79,21 @@ def is_doubtful(cell: str) -> bool:
     return "," in cell and bool(_EITHER.fullmatch(cell))
 
 
+def counts_hundreds(cells: Sequence[str]) -> bool:
+    """Whether a column has whole numbers of three digits, and nothing that is surely a decimal."""
+    hundreds = any(len(digits := cell.lstrip("+-")) == 3 and digits.isdigit() for cell in cells)
+    return hundreds and not Notation.of(cells).decimal
+
+
+def check_ungrouped(cell: str) -> None:
+    """In a column that `counts_hundreds`, "1.020" is more likely 1020 than a decimal."""
+    if not cell.isdigit() and _EITHER.fullmatch(cell):
+        raise ValueError(
+            f'"{cell}" among whole numbers, so it may be grouped in thousands. '
+            "Save the numbers without grouping"
+        )
+
+
 def is_cut(cell: str, earlier: Sequence[str]) -> bool | None:
     """Whether a number stops short of the form of those above it; None if their forms vary too much."""
     fractions = any("." in other or "," in other for other in earlier)

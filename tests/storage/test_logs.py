@@ -157,6 +157,7 @@ def test_a_column_of_dates_joins_the_time_of_day(tmp_path):
         ("time,a\ns,pT", lambda n: "s,nT" if n == 9 else f"{n},1", "Line 12 .* or units"),
         ("time,a", lambda n: f'{n / 10},"1,506"', "thousands"),
         ("time,a", lambda n: f"{n / 10},1,506.2", "thousands"),
+        ("time;a", lambda n: f"{n};{950 + n:,}".replace(",", "."), "Line 52 .* thousands"),
         ("time,a", lambda n: ",1" if n == 9 else f"{n},1", "Line 11 .* no time"),
         ("time,a (pT)", lambda n: f"{n},OVER", 'Line 2 .* "OVER"'),
         ("time (ticks),a", lambda n: f"{n},1", "ticks"),
@@ -178,3 +179,17 @@ def test_a_quoted_comment_may_run_over_lines_and_a_stray_quote_swallows_no_sampl
     said = {5: '"moved,\n2 cm"', 20: '"oops', 24: '"again'}
     found = log(tmp_path, "time,a (pT),comment", lambda n: f"{n / 10},{n},{said.get(n, '')}")
     np.testing.assert_allclose(found.read(0, COUNT)[0], 1e-12 * np.arange(COUNT))
+
+
+@pytest.mark.parametrize("units", [",,mA", "seconds,,degC", "[s],,[%]"])
+def test_a_row_of_units_may_hold_only_other_units(tmp_path, units):
+    found = log(tmp_path, f"time,B,aux\n{units}", lambda n: f"{n / 10},1,2", unit="pT")
+    assert (found.array.names, found.array.kinds) == (("B", "aux"), ("mag", "misc"))
+
+
+def test_elapsed_time_is_preferred_to_the_clock_and_remarks_on_time_are_no_header(tmp_path):
+    def row(n):
+        return "# time synced, in pT\n" * (n == 9) + f"14:00:0{n // 50},{n / 50},1"
+
+    found = log(tmp_path, "Settling time,5\n1,locked\ntimestamp,elapsed (s),B (pT)", row)
+    assert (found.array.names, found.array.sfreq, found.n_samples) == (("B",), 50, COUNT)
