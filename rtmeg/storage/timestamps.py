@@ -70,12 +70,6 @@ def read_timeline(stamps: Vector, path: Path, sfreq: float | None = None) -> Tim
     return Timeline(indices, sfreq, fit.times, tuple(notes), tuple(events))
 
 
-def index_times(times: Vector, path: Path, sfreq: float | None = None) -> tuple[Indices, float]:
-    """Each sample's index and the rate, for stamps that a device wrote by its own count."""
-    timeline = read_timeline(times, path, sfreq)
-    return timeline.indices, timeline.sfreq
-
-
 def _require_a_rate(fit: StampFit, stamps: Vector, path: Path) -> None:
     back = fit.breaks[fit.shifts < -max(_LARGEST_CORRECTION, 2 * fit.step)]
     if len(back) or not fit.step:

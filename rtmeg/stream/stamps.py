@@ -110,7 +110,9 @@ class _Delays:
         return np.array(breaks, dtype=int), np.array(shifts, dtype=float)
 
     def _cut_short(self, n_samples: int, shift: float) -> bool:
-        """Whether a rise is only that of a batch which the next break left incomplete."""
+        """Whether a rise is only that of the last late stamps, or half batch, before a break."""
+        if n_samples * self.step < self._least and 0 < shift < 2 * self._least:
+            return True
         return n_samples < self.batch - 0.2 and 0 < shift < 1.2 * self.batch * self.step
 
     def prompt(self, breaks: Indices) -> Indices:
