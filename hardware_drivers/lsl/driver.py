@@ -65,7 +65,7 @@ class LslDriver(Driver):
         self._inlet = self._lsl.StreamInlet(stream, _BUFFER_SECONDS, recover=False)
         try:
             xml = self._inlet.info(settings.timeout).as_xml()
-            array, self._scales = describe(fromstring(xml), settings.unit)
+            array, self._scales = describe(fromstring(xml), settings.unit, self.trigger_names)
             self._begin(array.sfreq)
             self._listen(seen)
             self._inlet.open_stream(settings.timeout)

@@ -1,9 +1,11 @@
 """The array that an LSL stream's XML describes."""
 
+from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from hardware_drivers.checks import named_by
 from rtmeg.errors import DeviceError
 from rtmeg.limits import check_stream
 from rtmeg.sensors.array import Projector, SensorArray
@@ -12,8 +14,13 @@ from rtmeg.sensors.units import LOC_TAGS, channel_meaning
 from rtmeg.types import Json, Vector
 
 
-def describe(info: Element, unit: str | None) -> tuple[SensorArray, Vector]:
-    """The array, and each channel's factor to SI. `unit` is that of channels that state none."""
+def describe(
+    info: Element, unit: str | None, triggers: Sequence[str] = ()
+) -> tuple[SensorArray, Vector]:
+    """The array, and each channel's factor to SI.
+
+    `unit` is that of channels that state none, except for those that `triggers` names.
+    """
     name = info.findtext("name")
     count, sfreq = (
         int(info.findtext("channel_count", "0")),
@@ -29,11 +36,10 @@ def describe(info: Element, unit: str | None) -> tuple[SensorArray, Vector]:
         raise DeviceError(
             f'The LSL stream "{name}" sends {count} channels but describes {len(nodes)}.'
         )
-    meanings = [
-        channel_meaning(n.findtext("type", ""), n.findtext("unit", ""), unit) for n in nodes
-    ]
-    kinds, units, scales = zip(*meanings, strict=True)
     names = [node.findtext("label") or f"CH{n}" for n, node in enumerate(nodes, 1)]
+    lines = named_by(triggers, names)
+    meanings = [_meaning(n, unit, label in lines) for n, label in zip(nodes, names, strict=True)]
+    kinds, units, scales = zip(*meanings, strict=True)
     more: Json = {"units": units}
     if not any(units):
         more["notes"] = (
@@ -55,6 +61,14 @@ def describe(info: Element, unit: str | None) -> tuple[SensorArray, Vector]:
             f'The geometry of the LSL stream "{name}" is not readable: {error}.'
         ) from None
     return SensorArray.create(names, sfreq, kinds, **more), np.array(scales)
+
+
+def _meaning(node: Element, unit: str | None, trigger: bool) -> tuple[str, str, float]:
+    meaning = channel_meaning(
+        node.findtext("type", ""), node.findtext("unit", ""), None if trigger else unit
+    )
+    # A voltage line keeps its volts. Senders that give all channels one unit call a trigger a field.
+    return channel_meaning("stim", "", None) if trigger and meaning[1] != "V" else meaning
 
 
 def _projector(node: Element) -> Projector:

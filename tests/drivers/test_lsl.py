@@ -3,12 +3,14 @@ import subprocess
 import sys
 import uuid
 from pathlib import Path
+from xml.etree.ElementTree import fromstring
 
 import mne
 import numpy as np
 import pytest
 
 from hardware_drivers.lsl import LslDriver
+from hardware_drivers.lsl.metadata import describe
 from rtmeg import SSS, Chain, DeviceError, array_from_info
 from rtmeg.sensors.units import channel_meaning
 from tests.support import scenes
@@ -115,6 +117,12 @@ def test_a_missing_stream_is_reported_with_those_seen(pylsl):
     with pytest.raises(DeviceError, match=f'No LSL streams have name "absent".*{name}'):
         LslDriver(LslDriver.Settings(name="absent", timeout=0.1)).open()
     assert not present.have_consumers()
+
+
+def test_the_configs_unit_does_not_scale_a_trigger():
+    xml = "<info><channel_count>2</channel_count><nominal_srate>100</nominal_srate></info>"
+    array, scales = describe(fromstring(xml), "pT", ["CH2"])
+    assert (array.kinds, scales.tolist()) == (("mag", "stim"), [1e-12, 1])
 
 
 @pytest.mark.parametrize(
