@@ -12,11 +12,12 @@ from scipy import fft
 from scipy.linalg import solve_toeplitz
 
 from rtmeg.errors import InputError
-from rtmeg.limits import MAX_WINDOW_SECONDS
+from rtmeg.limits import MAX_WINDOW_SECONDS, check_memory
 from rtmeg.types import Matrix, Vector
 
 _IN_BAND = 12.0  # weight of an error at the centre or its negative, against one outside the band
 _CORRECTIONS = 5
+_BYTES_PER_TAP = 400  # about 25 complex arrays
 _MOST_DIRECT = 2000  # taps; the direct solution takes time in their square
 _DRIFT = 100.0  # of the slowest frequencies, where recordings are strongest
 
@@ -30,6 +31,8 @@ def envelope_filter(band: Sequence[float], delay: float, sfreq: float) -> Vector
             f"The envelope of {band[0]:g} to {band[1]:g} Hz needs a window of {seconds:.4g} s; "
             f"the limit is {MAX_WINDOW_SECONDS:g} s. Widen the band."
         )
+    size = round(_BYTES_PER_TAP * sfreq * seconds)
+    check_memory(size, "The design of the envelope's filter", "Widen the band.")
     lags = np.arange(max(8, round(sfreq * seconds))) / sfreq
     turn = np.exp(2j * np.pi * centre * lags)
 

@@ -26,6 +26,8 @@ def test_a_long_envelope_filter_equals_the_direct_solution(monkeypatch):
 def test_what_is_past_a_limit_is_refused():
     with pytest.raises(InputError, match="600 s"):
         envelope.envelope_filter((10, 10.001), 0.1, 1000)
+    with pytest.raises(InputError, match="GiB"):
+        envelope.envelope_filter((0.01, 0.02), 0.1, 100_000)
     array = SensorArray.create([f"M{n}" for n in range(150)], 1000)
     with pytest.raises(InputError, match=r"An MVAR of 150 signals at order 90 would hold 1\.4 GiB"):
         Mvar(array, ["M*"], order=90, window=60, hop=60)
