@@ -19,13 +19,17 @@ from rtmeg.config.clean import (
 )
 from rtmeg.config.model import Config
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.doubts import geometry_doubts
 from rtmeg.storage.models import read_calibration, read_cross_talk
 
 
 def build_chain(config: Config, array: SensorArray) -> Chain:
-    return Chain(
+    chain = Chain(
         array, [_step(settings, config) for settings in config.clean], config.sensors.monitor
     )
+    if chain.doubts:
+        chain.doubts = geometry_doubts(array, config.head.origin)
+    return chain
 
 
 def _step(settings: StepSettings, config: Config) -> Step:

@@ -7,6 +7,7 @@ import struct
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import mne
 
@@ -80,6 +81,19 @@ def _companions(path: Path) -> list[Path]:
     return [file for file in found if file.is_file()]
 
 
+def _runs_in_a_circle(file: BinaryIO, position: int, size: int) -> bool:
+    """Whether the tags from here on never end. MNE would follow them until memory runs out."""
+    seen = set()
+    while 0 <= position <= size - fif.HEADER.size:
+        if position in seen:
+            return True
+        seen.add(position)
+        file.seek(position)
+        *_, length, following = fif.HEADER.unpack(file.read(fif.HEADER.size))
+        position = following or position + fif.HEADER.size + length
+    return False
+
+
 def _check_whole(path: Path) -> None:
     """Refuse a file that ends within a tag or claims impossible sizes, before MNE believes it."""
     with path.open("rb") as file:
@@ -90,7 +104,8 @@ def _check_whole(path: Path) -> None:
             if last.kind == fif.N_CHANNELS:
                 check_stream(max(1, fif.integer(file, last)), 1.0, str(path))
         size = file.seek(0, os.SEEK_END)
-    if last is None or (last.next == fif.SEQUENTIAL and last.end != size):
+        circular = last is not None and _runs_in_a_circle(file, last.position, size)
+    if last is None or circular or (last.next == fif.SEQUENTIAL and last.end != size):
         raise InputError(
             f"{path} is truncated or damaged: its content breaks off at byte "
             f"{last.end if last else 0} of {size}. Copy it again from where it was recorded."
