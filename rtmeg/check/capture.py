@@ -8,9 +8,10 @@ import numpy as np
 
 from rtmeg import clock
 from rtmeg.check.levels import measured_rate
+from rtmeg.config.sensors import SensorSettings
 from rtmeg.drivers import Chunk, Driver
 from rtmeg.errors import DeviceError
-from rtmeg.pipeline.intake import Intake, trigger_picks
+from rtmeg.pipeline.intake import Intake
 from rtmeg.pipeline.job import Job
 from rtmeg.pipeline.replay import ReplayDriver
 from rtmeg.pipeline.sensors import apply_sensors
@@ -44,17 +45,15 @@ def capture(job: Job, seconds: float) -> Capture:
     driver = job.make_driver()
     try:
         array = apply_sensors(driver.open(), job.given.sensors)
-        return _read(driver, array, job.given.sensors.triggers, seconds)
+        return _read(driver, array, job.given.sensors, seconds)
     finally:
         driver.close()
 
 
-def _read(
-    driver: Driver, array: SensorArray, triggers: list[str] | None, seconds: float
-) -> Capture:
+def _read(driver: Driver, array: SensorArray, settings: SensorSettings, seconds: float) -> Capture:
     live = not isinstance(driver, ReplayDriver)
-    intake = Intake(array, triggers)
-    idle = [n for n in array.named(trigger_picks(array, triggers)) if n not in array.bads]
+    intake = Intake(array, settings)
+    idle = [line.name for line in intake.decoder.lines if line.name not in array.bads]
     wanted = min(array.samples(seconds), _MOST_VALUES // len(array))
     pieces, arrivals, count, lost = [], [], 0, 0
     for chunk in _played(driver) if isinstance(driver, ReplayDriver) else _heard(driver, seconds):

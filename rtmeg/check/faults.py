@@ -10,7 +10,7 @@ from rtmeg.types import Matrix, Vector
 _SIGMAS = 6.0
 _DEAD = 0.1  # the gain below which a channel is dead
 # What an explanation must gain in chi-square over the simplest, a reversal.
-_COST_OF_SWAP, _COST_OF_GAIN, _COST_OF_NONE = 2.0, 6.0, 20.0
+_COST_OF_SWAP, _COST_OF_GAIN, _COST_OF_NONE = 3.0, 6.0, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +69,17 @@ def find_faults(
     turned = np.where(sites[np.ix_(rows, rows)], turned + _COST_OF_GAIN, np.inf)
     costs = np.minimum(straight, turned) + _COST_OF_SWAP
     costs[costs > limit / 2] = np.inf
-    np.fill_diagonal(costs, [cost for _, cost in alone])
+    # A channel within the limit needs no account, or it would be drawn into chance rings.
+    np.fill_diagonal(costs, faulty[rows] * [cost for _, cost in alone])
     places = linear_sum_assignment(costs)[1]
     faults = []
     for a, b in enumerate(places):
         if a == b and faulty[rows[a]]:
             faults.append(alone[a][0])
-        elif a != b and faulty[rows[_cycle(places, a)]].any():
+        elif a != b:
             sign = -1.0 if turned[a, b] < straight[a, b] else 1.0
             faults.append(Fault(int(rows[a]), int(rows[b]), sign))
     return faults
-
-
-def _cycle(places: Vector, start: int) -> list[int]:
-    members = [start]
-    while (following := int(places[members[-1]])) != start:
-        members.append(following)
-    return members
 
 
 def _explain(channel: int, field: Vector, expected: Vector, spread: Vector) -> tuple[Fault, float]:

@@ -12,13 +12,14 @@ from rtmeg.types import Indices, Matrix, Vector
 
 FEWEST_CHANNELS = 9
 _WORST_MISFIT = 0.35  # of a pattern that the harmonics are said to explain
-# The largest share of the third order in a distant source's pattern, at magnetometers and gradiometers.
-_THIRD_ORDER = 0.15, 0.4
+# By order, its largest share in a distant source's pattern, at magnetometers and at gradiometers.
+_LAST_ORDER = {1: (np.inf, np.inf), 2: (0.35, np.inf), 3: (0.15, 0.4)}
 _NEIGHBOURS = 9
 _RADIUS = 0.1  # m; the terms are scaled to be of one size here
 _SIGMA_PER_MEDIAN = 1.4826
-# Errors of a healthy channel: as a share of its own reading, and of its kind's typical reading.
-_GAIN_ERROR, _AXIS_ERROR = 0.02, 0.01
+_GAIN_ERROR = 0.02  # of a healthy channel
+# By order, what tilted axes and the terms left out add, as a share of the typical reading.
+_MODEL_ERROR = {1: 0.08, 2: 0.02, 3: 0.01}
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,7 @@ def robust_fit(model: Model, fields: Matrix, errors: Matrix, rounds: int = 16) -
     prior = np.eye(basis.shape[1]) / (1e3 * typical.max(axis=0)[:, None, None]) ** 2
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(y), -1)
     weights = fitted / np.maximum(typical, np.abs(y)) ** 2
+    floor = _MODEL_ERROR[model.order] * typical
     for step in range(rounds):
         covariance = np.linalg.inv((weights.T @ products).reshape(prior.shape) + prior)
         terms = np.einsum("kab,bk->ak", covariance, basis.T @ (weights * y))
@@ -103,9 +105,7 @@ def robust_fit(model: Model, fields: Matrix, errors: Matrix, rounds: int = 16) -
         rest = np.maximum(1 - weights * variance, 1e-3)  # one minus the leverage
         residual = y - expected
         scatter = _by_family(model, residual / np.sqrt(rest))
-        healthy = np.sqrt(
-            scatter**2 + noise**2 + (_GAIN_ERROR * expected) ** 2 + (_AXIS_ERROR * typical) ** 2
-        )
+        healthy = np.sqrt(scatter**2 + noise**2 + (_GAIN_ERROR * expected) ** 2 + floor**2)
         z = np.abs(residual) / healthy
         shrink = np.maximum(z, 0.3) if step < rounds // 2 else 1 + (z / 2.4) ** 2
         weights = fitted / healthy**2 / shrink
@@ -138,12 +138,12 @@ def distant(model: Model, fit: Fit) -> Vector:
 
     Fit alone is not enough, since radial sensors see a brain much as they see higher harmonics.
     """
-    third, verdicts = degrees(model.order) == 3, []
+    last, verdicts = degrees(model.order) == model.order, []
     for rows, misfit in zip(model.families, fit.misfits, strict=True):
         basis = model.basis[rows]
-        most = _THIRD_ORDER[int(model.gradiometers[rows].all())]
+        most = _LAST_ORDER[model.order][int(model.gradiometers[rows].all())]
         whole = np.linalg.norm(basis @ fit.terms, axis=0)
-        high = np.linalg.norm(basis[:, third] @ fit.terms[third], axis=0)
+        high = np.linalg.norm(basis[:, last] @ fit.terms[last], axis=0)
         verdicts.append((misfit < _WORST_MISFIT) & (high <= most * whole))
     return np.any(verdicts, axis=0)
 

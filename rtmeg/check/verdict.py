@@ -121,8 +121,8 @@ def _wiring(
     if wiring.unexplained:
         verdict.findings.append(
             "The geometry as a whole does not fit: the channels share a strong field that no distant "
-            "source explains. Check the table, its slots and its frame, or remove what is magnetic "
-            "near the helmet."
+            "source explains. Check the table, its slots, and the order and gains of the axes, or "
+            "remove what is magnetic near the helmet."
         )
     elif not wiring.n_fields:
         verdict.untold.append(
@@ -185,12 +185,13 @@ def _reach(wiring: Wiring, n_placed: int, verdict: Verdict) -> None:
         )
     if not wiring.axes_told:
         verdict.untold.append("The sign of one whole axis against the others is not certain.")
-    if wiring.reversed_axis and wiring.n_axes == 2:
+    if wiring.either_axis:
         verdict.untold.append(
             "Either axis could be the wrong one. The radial one was taken as right."
         )
     verdict.untold.append(
-        "No room shows a sign or a gain that all channels share, or a small shift in position."
+        "A distant source cannot show a sign or a gain that all channels share, a sensor that is "
+        "shifted but not turned, or a swap between two that point the same way."
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from rtmeg.check.faults import Fault, find_faults, testable, true_axis
-from rtmeg.check.fit import Model, distant, independent, robust_fit
+from rtmeg.check.fit import Fit, Model, distant, independent, robust_fit
 from rtmeg.check.patterns import Patterns, find_patterns
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import all_opm
@@ -17,6 +17,7 @@ _CLEARLY_BETTER = 0.65  # a ratio of misfits
 # The least departure that is a fault, as a share of the reading. A healthy gradiometer departs
 # further, because its imbalance lets in some of the uniform field.
 _SMALLEST, _SMALLEST_IN_GRADIOMETER = 0.2, 0.5
+_ROUNDS = 4
 _SAME_SITE = 0.005  # m
 _STRONG = 20e-12  # T; no brain makes such a field in most of a helmet
 
@@ -34,7 +35,8 @@ class Wiring:
     """What the room showed. Channels are numbered as in the array.
 
     `faults` include those of a `reversed_axis`. `unexplained` means that strong fields are there
-    and that none fits the geometry. `axes_told` is false if a reversed axis would fit as well.
+    and that none fits the geometry. `axes_told` is false if a reversed axis would fit as well,
+    and `either_axis` is true if the reversed one could be the other of two.
     """
 
     n_fields: int = 0
@@ -42,7 +44,7 @@ class Wiring:
     misfit: float = np.nan
     faults: list[Fault] = field(default_factory=list)
     reversed_axis: Axis | None = None
-    n_axes: int = 1
+    either_axis: bool = False
     axes_told: bool = True
     unexplained: bool = False
 
@@ -56,15 +58,16 @@ def check_wiring(array: SensorArray, picks: Indices, spectra: Matrix, resolution
     sites = cdist(array.loc[picks, :3], array.loc[picks, :3]) < _SAME_SITE
     axes = _axes(array, picks)
     axis, told = _reversed_axis(model, patterns, axes[:1] if len(axes) == 2 else axes)
-    signs = _signs(len(picks), axis)
-    fields, errors = _room_fields(model, replace(patterns, fields=signs * patterns.fields))
-    if not fields.shape[1]:
+    if not (settled := _settle(model, patterns, axis, sites)):
         rows = model.families[-1]
         margin = (np.abs(patterns.fields) - 10 * patterns.errors)[rows] / model.units[rows, None]
         return Wiring(unexplained=bool(np.median(margin, axis=0).max() > _STRONG))
-    fit = robust_fit(model, fields, errors)
-    smallest = np.where(model.gradiometers, _SMALLEST_IN_GRADIOMETER, _SMALLEST)
-    found = {f.channel: f for f in find_faults(fields, fit.expected, fit.spread, sites, smallest)}
+    references = np.flatnonzero(np.array(array.kinds)[picks] == "ref_meg")
+    against = sum(f.kind == "reversed" and i in references for i, f in settled[2].items())
+    if axis and len(axes) == 2 and against > len(references) / 2:
+        # Reversing either of two axes is the same to the helmet, but not to the references.
+        axis, settled = axes[1], _settle(model, patterns, axes[1], sites) or settled
+    (fields, fit, found), signs = settled, _signs(len(picks), axis)
     for i in axis.rows.tolist() if axis else ():
         found.setdefault(i, Fault(i, i))
     faults = []
@@ -84,9 +87,33 @@ def check_wiring(array: SensorArray, picks: Indices, spectra: Matrix, resolution
         misfit=float(fit.misfits.min()),
         faults=faults,
         reversed_axis=axis and Axis(axis.label, picks[axis.rows]),
-        n_axes=max(1, len(axes)),
+        either_axis=bool(axis and len(axes) == 2 and not tested[references].any()),
         axes_told=told,
     )
+
+
+def _settle(
+    model: Model, patterns: Patterns, axis: Axis | None, sites: Matrix
+) -> tuple[Matrix, Fit, dict[int, Fault]] | None:
+    """The room's fields with `axis` reversed, their fit, and the faults by row; None in a quiet room.
+
+    Many reversed channels hide some of the fields, so each round corrects those found so far.
+    """
+    smallest = np.where(model.gradiometers, _SMALLEST_IN_GRADIOMETER, _SMALLEST)
+    signed = _signs(len(sites), axis) * patterns.fields
+    turned, settled = np.ones((len(sites), 1)), None
+    for _ in range(_ROUNDS):
+        mended, errors = _room_fields(model, replace(patterns, fields=turned * signed))
+        if not mended.shape[1]:
+            break
+        fields, fit = turned * mended, robust_fit(model, mended, errors)
+        faults = find_faults(fields, fit.expected, fit.spread, sites, smallest)
+        settled = fields, fit, {fault.channel: fault for fault in faults}
+        before, turned = turned, np.ones_like(turned)
+        turned[[fault.channel for fault in faults if fault.kind == "reversed"]] = -1.0
+        if (turned == before).all():
+            break
+    return settled
 
 
 def _room_fields(model: Model, patterns: Patterns) -> tuple[Matrix, Matrix]:

@@ -40,7 +40,7 @@ def test_a_file_is_never_written_over(check, tmp_path):
     assert (tmp_path / "mine.tsv").read_text() == "mine"
 
 
-@pytest.mark.parametrize(("kind", "letter"), [("XYZ", "Z"), ("YZ", "Y")])
+@pytest.mark.parametrize(("kind", "letter"), [("XYZ", "Z"), ("YZ", "Z")])
 def test_a_whole_axis_reversed(check, tmp_path, kind, letter):
     info, samples = rooms.scene(kind, sources=2)
     axis = [i for i, name in enumerate(info["ch_names"]) if f"[{letter}]" in name][1:]
@@ -77,8 +77,15 @@ def test_dead_channels_are_named_but_not_the_marked_or_unplaced(check):
     assert (status, named(info, said), said.count(": dead")) == (1, {3, 8, 12}, 3)
 
 
-def test_a_brain_in_a_quiet_room_accuses_no_one(check):
-    info, samples = rooms.scene("Z", room=0.0)
+def test_a_cluster_of_reversed_channels(check):
+    info, samples = rooms.scene("YZ", seed=3)
+    samples[:20] *= -1
+    assert named(info, check(as_raw(info, samples))[1]) == set(range(20))
+
+
+@pytest.mark.parametrize("n_sensors", [30, 48])
+def test_a_brain_in_a_quiet_room_accuses_no_one(check, n_sensors):
+    info, samples = rooms.scene("Z", room=0.0, n_sensors=n_sensors)
     status, said = check(as_raw(info, samples))
     assert (status, named(info, said)) == (0, set())
     assert "too quiet" in said
