@@ -20,7 +20,7 @@ from rtmeg import (
     SourceSpace,
     array_from_info,
 )
-from rtmeg.localize.methods.choice import SETTINGS
+from rtmeg.analyses.imaging.methods.choice import SETTINGS
 from tests.support import scenes
 
 PLACES = np.array([[0.05, -0.02, 0.035], scenes.SOURCE, [-0.03, -0.03, 0.02], [0.02, 0.02, 0.015]])

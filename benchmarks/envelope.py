@@ -11,7 +11,7 @@ import numpy as np
 from scipy import signal
 
 from benchmarks.figures import Figure, save_curves
-from rtmeg.feedback.envelope import envelope_filter
+from rtmeg.analyses.feedback.envelope import envelope_filter
 from tests.support.rhythm import correlation, modulated_rhythm
 
 SFREQ, BAND, DELAYS = 250, (8, 12), (0.04, 0.06, 0.08, 0.1, 0.12, 0.16, 0.2, 0.24)

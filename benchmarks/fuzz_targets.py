@@ -19,14 +19,14 @@ from hardware_drivers.serial.generic import FrameDecoder, GenericSettings, TextD
 from hardware_drivers.serial.qtfm import QtfmDecoder, QtfmSettings
 from hardware_drivers.serial.qzfm import QzfmDecoder
 from rtmeg import Block, SensorArray, open_recording
+from rtmeg.acquire.sensors import apply_sensors
 from rtmeg.config.sensors import SensorSettings
 from rtmeg.drivers import make_driver
 from rtmeg.errors import DeviceError
-from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.fif.writer import FifWriter, fif_header
+from rtmeg.folder.config_file import load_config
+from rtmeg.folder.recover import recover
 from rtmeg.sensors.operator import Factor
-from rtmeg.storage.config_file import load_config
-from rtmeg.storage.fif_writer import FifWriter, fif_header
-from rtmeg.storage.recover import recover
 from rtmeg.stream.block import Event, Result
 from rtmeg.transport import messages, payloads, wire
 from tests.support.ctf import res4

@@ -16,8 +16,8 @@ from rtmeg import (
     open_recording,
 )
 from rtmeg.clean.shielding import shielding_db
+from rtmeg.models.geometry import read_geometry
 from rtmeg.sensors.geometry import place
-from rtmeg.storage.geometry_files import read_geometry
 from rtmeg.types import Matrix
 
 

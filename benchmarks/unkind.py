@@ -22,8 +22,8 @@ import numpy as np
 from benchmarks.figures import Figure
 from benchmarks.unkind_peer import fit_with_mne
 from benchmarks.unkind_scenes import ARRAYS, DEPTHS, TROUBLES, Scene, make_scene
-from rtmeg.pipeline.job import job_for_recording
-from rtmeg.pipeline.offline import process
+from rtmeg.jobs.job import job_for_recording
+from rtmeg.jobs.offline import process
 from rtmeg.stream.block import Flag, flag_words
 
 WRONG = 10.0  # mm

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 from rtmeg import clock
-from rtmeg.config.base import Section, validate
 from rtmeg.errors import InputError, suggestion
 from rtmeg.sensors.array import SensorArray
+from rtmeg.settings import Section, validate
 from rtmeg.stream.block import Event
 from rtmeg.types import Json, Matrix
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from rtmeg.config.base import _models_in, validate
-from rtmeg.config.feedback import NamedFeatureSettings, ProtocolSettings
+from rtmeg.analyses.feedback import NamedFeatureSettings, ProtocolSettings
 from rtmeg.config.model import Config
 from rtmeg.drivers import make_driver
-from rtmeg.storage.config_file import load_config
+from rtmeg.folder.config_file import load_config
+from rtmeg.settings import _models_in, validate
 from tests.support.running import Live
 
 ROOT = Path(__file__).parents[1]

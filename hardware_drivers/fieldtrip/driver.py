@@ -14,10 +14,10 @@ from hardware_drivers.fieldtrip.header import describe
 from hardware_drivers.fieldtrip.measurement import Measurement
 from hardware_drivers.tcp import connect
 from rtmeg import clock
-from rtmeg.config.base import Positive
 from rtmeg.drivers import Chunk, Driver, DriverSettings
 from rtmeg.errors import DeviceError
 from rtmeg.sensors.array import SensorArray
+from rtmeg.settings import Positive
 
 # Old samples are read at most this many times faster than they came, so that the recorder keeps up.
 _CATCH_UP_SPEED = 5.0

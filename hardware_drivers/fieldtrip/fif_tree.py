@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtmeg.storage import fif_tags
+from rtmeg.fif import tags as fif_tags
 
 _DIRECTORY_POINTER, _ID_TYPE = 101, 31
 _BOOKKEEPING = (fif_tags.FILE_ID, _DIRECTORY_POINTER, 102, 106, 107, fif_tags.NOP)

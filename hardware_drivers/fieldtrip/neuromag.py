@@ -12,10 +12,10 @@ import mne
 
 from hardware_drivers.fieldtrip import fif_tree, protocol
 from hardware_drivers.fieldtrip.fif_tree import Leaf, Node
+from rtmeg.fif import tags as fif_tags
+from rtmeg.fif.header import fif_header
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.info import array_from_info
-from rtmeg.storage import fif_tags
-from rtmeg.storage.fif_header import fif_header
 
 _INFO, _ISOTRAK, _HPI_RESULT, _SHIELDED_RAW = 101, 107, 109, 119  # blocks
 _DIG_POINT, _TRANSFORM = 213, 222  # tags

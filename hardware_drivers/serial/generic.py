@@ -12,9 +12,9 @@ from pydantic import Field, model_validator
 from hardware_drivers.checks import Counter, Unit, named_by
 from hardware_drivers.serial.decoding import Decoder, LineDecoder, Sample
 from hardware_drivers.serial.ports import PortSettings, SerialDriver
-from rtmeg.config.base import Positive
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.units import channel_meaning
+from rtmeg.settings import Positive
 
 _MOST_LOST = 100_000
 _LONGEST_FRAME = 1 << 16

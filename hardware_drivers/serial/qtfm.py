@@ -9,9 +9,9 @@ from pydantic import Field
 from hardware_drivers.checks import Counter
 from hardware_drivers.serial.decoding import LineDecoder, Sample
 from hardware_drivers.serial.ports import Port, PortSettings, SerialDriver
-from rtmeg.config.base import Positive
 from rtmeg.errors import DeviceError
 from rtmeg.sensors.array import SensorArray
+from rtmeg.settings import Positive
 
 COUNTS_PER_TESLA = 6009.342147e9
 _RANGE = 1e-6, 100e-6

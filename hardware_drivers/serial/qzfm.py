@@ -10,8 +10,8 @@ from pydantic import Field
 from hardware_drivers.serial.decoding import LineDecoder, Sample
 from hardware_drivers.serial.ports import Port, PortSettings, SerialDriver
 from rtmeg import clock
-from rtmeg.config.base import Positive
 from rtmeg.sensors.array import SensorArray
+from rtmeg.settings import Positive
 
 _SAMPLE = re.compile(rb"!\d{7}")
 _NULLING = {b"07": "Bz", b"08": "By", b"09": "B0"}

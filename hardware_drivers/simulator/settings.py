@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rtmeg.config.base import Point, Positive, Section
 from rtmeg.drivers import DriverSettings
 from rtmeg.limits import MAX_SFREQ
+from rtmeg.settings import Point, Positive, Section
 
 Level = Annotated[float, Field(ge=0)]
 

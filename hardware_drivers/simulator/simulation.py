@@ -8,10 +8,10 @@ import numpy as np
 from hardware_drivers.simulator import sensor_noise, sources
 from hardware_drivers.simulator.helmets import ORIGIN, make_array
 from hardware_drivers.simulator.settings import SimulatorSettings
-from rtmeg.config.base import validate
 from rtmeg.physics.sphere import lead_field
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import coils_of
+from rtmeg.settings import validate
 from rtmeg.types import Matrix, Vector
 
 _PER_METRE = 100.0  # a planar gradiometer's noise and drift against a magnetometer's

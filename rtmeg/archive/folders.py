@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rtmeg.archive import identity
 from rtmeg.errors import InputError
-from rtmeg.pipeline.job import job_for_recording
-from rtmeg.storage import run_folder
+from rtmeg.folder import run_folder
+from rtmeg.jobs.job import job_for_recording
 
 GIVEN = "given"  # the key in run.json for the recording and the config, as they were named
 

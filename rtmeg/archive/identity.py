@@ -7,11 +7,11 @@ from datetime import datetime
 from pathlib import Path
 
 from rtmeg.config.model import Config
-from rtmeg.pipeline.job import Job
-from rtmeg.storage import run_folder
-from rtmeg.storage.config_file import load_config, named_files
-from rtmeg.storage.readers import open_recording
-from rtmeg.storage.recording import Recording
+from rtmeg.folder import run_folder
+from rtmeg.folder.config_file import load_config, named_files
+from rtmeg.formats.readers import open_recording
+from rtmeg.formats.recording import Recording
+from rtmeg.jobs.job import Job
 from rtmeg.types import Json
 
 INPUTS = "inputs"  # the key in run.json

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rtmeg.archive.folders import place
 from rtmeg.errors import InputError
-from rtmeg.storage import bids
-from rtmeg.storage.readers import open_recording
+from rtmeg.formats import bids
+from rtmeg.formats.readers import open_recording
 
 _IN_PARTS = (".fif", ".fif.gz", ".cmeg")
 

@@ -10,8 +10,9 @@ from rtmeg.archive import identity
 from rtmeg.archive.folders import GIVEN, finished_runs, place
 from rtmeg.archive.tasks import Outcome, Task
 from rtmeg.errors import InputError
-from rtmeg.storage import disk, run_folder
-from rtmeg.storage.tables import Table, read_events, read_rows
+from rtmeg.fif import disk
+from rtmeg.folder import run_folder
+from rtmeg.text.tables import Table, read_events, read_rows
 from rtmeg.types import Json
 
 SUMMARY = "summary.tsv"

@@ -9,10 +9,11 @@ from pathlib import Path
 from rtmeg.archive import identity
 from rtmeg.archive.folders import GIVEN, assign_folders, is_draft, new_name
 from rtmeg.errors import InputError
-from rtmeg.pipeline.job import Job, job_for_recording
-from rtmeg.pipeline.offline import process
-from rtmeg.storage import disk, run_folder
-from rtmeg.storage.config_file import load_config
+from rtmeg.fif import disk
+from rtmeg.folder import run_folder
+from rtmeg.folder.config_file import load_config
+from rtmeg.jobs.job import Job, job_for_recording
+from rtmeg.jobs.offline import process
 
 MARK = ".rtmeg-batch"  # in a folder that a rerun may add to
 

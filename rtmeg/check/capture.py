@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg import clock
+from rtmeg.acquire.intake import Intake
+from rtmeg.acquire.replay import ReplayDriver
+from rtmeg.acquire.sensors import apply_sensors
 from rtmeg.check.levels import measured_rate
 from rtmeg.config.sensors import SensorSettings
 from rtmeg.drivers import Chunk, Driver
 from rtmeg.errors import DeviceError
-from rtmeg.pipeline.intake import Intake
-from rtmeg.pipeline.job import Job
-from rtmeg.pipeline.replay import ReplayDriver
-from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.jobs.job import Job
 from rtmeg.sensors.array import SensorArray
 from rtmeg.types import Matrix
 

@@ -9,7 +9,7 @@ from rtmeg.check.faults import Fault
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray, loc_from_axes
 from rtmeg.sensors.coils import coils_of
-from rtmeg.storage.tables import cell
+from rtmeg.text.tables import cell
 from rtmeg.types import Matrix
 
 

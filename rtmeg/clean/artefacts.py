@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from rtmeg.clean.adaptive import AdaptiveStep
 from rtmeg.clean.anatomy import FEWEST_CHANNELS, resolves_body
 from rtmeg.clean.body import HISTORY, LEADS, Finding, Learner
-from rtmeg.clean.step import NEVER
+from rtmeg.clean.step import NEVER, Step, StepSettings
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.settings import Point
 from rtmeg.stream.block import Event
 from rtmeg.types import Matrix
 
@@ -144,3 +147,11 @@ class Artefacts(AdaptiveStep):
             self._break()
         self._last = data  # glide even without drift, since an update may fall on a heartbeat
         return super().transform(data)
+
+
+class ArtefactsSettings(StepSettings):
+    step: Literal["artefacts"] = "artefacts"
+    kinds: Annotated[list[Literal["heart", "blink"]], Field(min_length=1)] = ["heart", "blink"]
+
+    def build(self, origin: Point | None) -> Step:
+        return Artefacts(**self.arguments)

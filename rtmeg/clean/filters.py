@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from rtmeg.clean import iir
-from rtmeg.clean.step import NEVER, Step
+from rtmeg.clean.step import NEVER, Step, StepSettings
 from rtmeg.clean.survey import harmonics
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, selector
+from rtmeg.settings import Point, Positive
 from rtmeg.types import Matrix
 
 
@@ -136,3 +139,16 @@ def running_order(steps: Sequence[Step]) -> list[Step]:
         step.offset_free = bool(highpasses)
         step.drift_free = any(highpass.stops_drift for highpass in highpasses)
     return ahead + behind
+
+
+class FilterSettings(StepSettings):
+    step: Literal["filter"] = "filter"
+    highpass: Positive | None = None
+    lowpass: Positive | None = None
+    notch: Positive | Annotated[list[Positive], Field(max_length=32)] = []
+    order: int = Field(default=4, ge=1, le=12)
+    notch_width: Positive = 2.0
+    mains: Positive | None = None
+
+    def build(self, origin: Point | None) -> Step:
+        return Filter(**self.arguments)

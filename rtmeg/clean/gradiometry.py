@@ -1,25 +1,20 @@
-"""Cancelling interference with reference sensors: by subtraction."""
+"""Cancelling interference with reference sensors: the choice of mode, and subtraction."""
+
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
-from rtmeg.clean.step import Step
+from rtmeg.clean.regression import ReferenceRegression, good_references
+from rtmeg.clean.step import Safeguard, Step, StepSettings
+from rtmeg.clean.vendor import VendorCompensation
 from rtmeg.errors import InputError, listing
-from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.operator import Factor, Operator
-from rtmeg.types import Indices, Matrix
+from rtmeg.settings import Point, PositiveSeconds
+from rtmeg.types import Matrix
 
 _SAME_SITE = 0.01  # references this close (m) are axes of one sensor
-
-
-def good_references(array: SensorArray, bads: tuple[str, ...], located: bool = False) -> Indices:
-    references = array.picks("ref_meg", located=located, bads=bads)
-    if not len(references):
-        raise InputError(
-            f"Gradiometry needs a good reference channel{' with a position' if located else ''}, "
-            "and there is none. Name them in [sensors] references, or remove the step."
-        )
-    return references
 
 
 class ReferenceSubtraction(Step):
@@ -79,3 +74,20 @@ def _along(axis: Matrix, position: Matrix, sites: Matrix, axes: Matrix) -> Matri
             weights[site] = mix
             return weights
     return None
+
+
+class GradiometrySettings(StepSettings):
+    step: Literal["gradiometry"] = "gradiometry"
+    mode: Literal["regression", "subtract", "vendor"] = "regression"
+    grade: int = Field(default=3, ge=0, le=3)
+    window: PositiveSeconds = 5.0
+    hop: PositiveSeconds = 0.1
+    steady: Safeguard = True
+    protect: Safeguard = True
+
+    def build(self, origin: Point | None) -> Step:
+        if self.mode == "vendor":
+            return VendorCompensation(self.grade)
+        if self.mode == "subtract":
+            return ReferenceSubtraction()
+        return ReferenceRegression(self.window, self.hop, self.steady, self.protect)

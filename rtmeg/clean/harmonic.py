@@ -1,11 +1,13 @@
 """Cleaning by orthogonal projection, which suits OPM arrays: HFC and AMM."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
-from rtmeg.clean.step import Step
-from rtmeg.clean.temporal import Split, SplittingStep
+from rtmeg.clean.step import Safeguard, Step, StepSettings
+from rtmeg.clean.temporal import Correlation, Split, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import degrees, multipole_basis
 from rtmeg.physics.spheroids import fit_spheroid, spheroidal_basis
@@ -13,6 +15,7 @@ from rtmeg.sensors.array import AMM_PATTERN, FIELD_KINDS, Projector, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, projection_factor
+from rtmeg.settings import Point, PositiveSeconds
 from rtmeg.types import Indices, Matrix
 
 _RANK_LIMIT = 1e-7
@@ -162,3 +165,25 @@ class AMM(SplittingStep):
 
     def describe(self) -> str:
         return f"amm: orders {self.int_order}/{self.ext_order}{self.describe_window()}"
+
+
+class HfcSettings(StepSettings):
+    step: Literal["hfc"] = "hfc"
+    order: int = Field(default=1, ge=1, le=3)
+
+    def build(self, origin: Point | None) -> Step:
+        return HFC(**self.arguments)
+
+
+class AmmSettings(StepSettings):
+    step: Literal["amm"] = "amm"
+    int_order: int = Field(default=9, ge=1, le=15)
+    ext_order: int = Field(default=2, ge=1, le=8)
+    window: PositiveSeconds | None = None
+    hop: PositiveSeconds = 0.5
+    correlation: Correlation = 0.98
+    steady: Safeguard = True
+    protect: Safeguard = True
+
+    def build(self, origin: Point | None) -> Step:
+        return AMM(**self.arguments)

@@ -6,14 +6,12 @@ import numpy as np
 
 from rtmeg.clean.adaptive import AdaptiveStep
 from rtmeg.clean.brain import BrainPatterns
-from rtmeg.clean.gradiometry import good_references
 from rtmeg.clean.step import Hops
 from rtmeg.clean.survey import noise_floor
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator, selector
-from rtmeg.stream.products import apply_factor
 from rtmeg.types import Indices, Matrix, Vector
 
 _SAMPLES_PER_REFERENCE = 5
@@ -25,6 +23,16 @@ _SLOW_WEIGHTS, _SLOW_COST = (1.0, 1e-2, 1e-4), 1.3
 # rise by the first factor where references are that much noisier, and by the second in any case.
 _FLOOR_SAMPLES, _FLOOR_SENSORS = 256, 24
 _NOISY_REFERENCES, _SOME_RISE, _GREAT_RISE = 2.0, 1.12, 2.5
+
+
+def good_references(array: SensorArray, bads: tuple[str, ...], located: bool = False) -> Indices:
+    references = array.picks("ref_meg", located=located, bads=bads)
+    if not len(references):
+        raise InputError(
+            f"Gradiometry needs a good reference channel{' with a position' if located else ''}, "
+            "and there is none. Name them in [sensors] references, or remove the step."
+        )
+    return references
 
 
 class _Moments:
@@ -205,6 +213,6 @@ class ReferenceRegression(AdaptiveStep):
     def apply(self, data: Matrix) -> Matrix:
         if self.factor is None:
             return data
-        out = apply_factor(self.factor, data)
+        out = self._apply_factor(self.factor, data)
         out[self._rows] -= self._intercept
         return out

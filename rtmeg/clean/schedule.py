@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import rtmeg.stream.products  # noqa: F401 (compiles before the first sample)
 from rtmeg.clean.filters import running_order
 from rtmeg.clean.step import NEVER, Step
 from rtmeg.errors import InputError

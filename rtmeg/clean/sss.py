@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
-from rtmeg.clean.temporal import Split, SplittingStep
+from rtmeg.clean.step import Safeguard, Step, StepSettings
+from rtmeg.clean.temporal import Correlation, Split, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import degrees, multipole_basis
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
@@ -13,6 +16,7 @@ from rtmeg.sensors.calibration import CrossTalk, FineCalibration
 from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.settings import ConfigPath, Point, PositiveSeconds
 from rtmeg.types import Indices, Json, Matrix, Vector
 
 _MAG_WEIGHT = 100.0  # against planar gradiometers, per metre
@@ -205,3 +209,25 @@ def informative_terms(internal: Matrix, scale: Vector, degree: Indices) -> Indic
         information.append(np.log2(1 + snr).sum())
         kept = np.delete(kept, snr.argmin())
     return sets[int(np.argmax(np.array(information) >= 0.98 * max(information)))]
+
+
+class SssSettings(StepSettings):
+    step: Literal["sss"] = "sss"
+    int_order: int = Field(default=8, ge=1, le=15)
+    ext_order: int = Field(default=3, ge=0, le=8)
+    regularize: bool = True
+    window: PositiveSeconds | None = None
+    hop: PositiveSeconds = 0.5
+    correlation: Correlation = 0.98
+    calibration: ConfigPath | None = None
+    cross_talk: ConfigPath | None = None
+    steady: Safeguard = True
+    protect: Safeguard = True
+
+    def build(self, origin: Point | None) -> Step:
+        from rtmeg.models.systems import read_calibration, read_cross_talk
+
+        keys = self.arguments
+        keys["calibration"] = self.calibration and read_calibration(self.calibration)
+        keys["cross_talk"] = self.cross_talk and read_cross_talk(self.cross_talk)
+        return SSS(origin, **keys)

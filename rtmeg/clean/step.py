@@ -1,17 +1,20 @@
 """What a cleaning step must provide to run in a chain."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.settings import Formerly, Point, Section
 from rtmeg.stream.block import Event
-from rtmeg.stream.products import apply_factor
-from rtmeg.types import Matrix
+from rtmeg.types import Json, Matrix
 
 NEVER = 1 << 62
+Safeguard = Annotated[bool, Formerly(False)]
 
 
 class Step(ABC):
@@ -71,10 +74,29 @@ class Step(ABC):
 
     def transform(self, data: Matrix) -> Matrix:
         """The cleaned samples, as a new array."""
-        return data if self.factor is None else apply_factor(self.factor, data)
+        return data if self.factor is None else self._apply_factor(self.factor, data)
+
+    @cached_property
+    def _apply_factor(self) -> Callable[[Factor, Matrix], Matrix]:
+        """Imported late: every process imports the steps for their settings, and few need numba."""
+        from rtmeg.stream.products import apply_factor
+
+        return apply_factor
 
     def restart(self) -> None:  # noqa: B027
         """The next sample does not follow from the last one."""
+
+
+class StepSettings(Section):
+    """The keys of a `[[clean]]` table. Each kind is listed in `Config`, and told by its `step`."""
+
+    @property
+    def arguments(self) -> Json:
+        return self.model_dump(exclude={"step"})
+
+    @abstractmethod
+    def build(self, origin: Point | None) -> Step:
+        """The step, for a head centred at `origin` if that is known."""
 
 
 class Hops:

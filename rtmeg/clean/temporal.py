@@ -9,8 +9,10 @@ from abc import abstractmethod
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from rtmeg.clean.adaptive import AdaptiveStep
 from rtmeg.clean.brain import BrainPatterns
@@ -33,6 +35,8 @@ _NO_RESIDUAL = (
     "The temporal step would remove nearly everything, and is left out while that lasts. The data "
     "were probably Maxwell-filtered or low-passed before. Remove the step's window."
 )
+
+Correlation = Annotated[float, Field(gt=0, le=1)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from rtmeg.archive.summary import write_summary
 from rtmeg.archive.tasks import Outcome, Task, plan_tasks, run_task, sweep_drafts
 from rtmeg.cli.terminal import printable
 from rtmeg.errors import InputError
-from rtmeg.pipeline.job import Job, job_for_recording
-from rtmeg.pipeline.offline import Pipeline, process
+from rtmeg.jobs.job import Job, job_for_recording
+from rtmeg.jobs.offline import Pipeline, process
 
 
 def process_all(

@@ -30,8 +30,8 @@ def check(
     from rtmeg.check.correction import refuse_existing
     from rtmeg.check.verdict import judge
     from rtmeg.cli.terminal import printable
-    from rtmeg.pipeline.job import job_for_config, job_for_recording
-    from rtmeg.storage.config_file import load_config
+    from rtmeg.folder.config_file import load_config
+    from rtmeg.jobs.job import job_for_config, job_for_recording
 
     if save:
         refuse_existing(save)

@@ -35,8 +35,8 @@ def inspect(
 ) -> None:
     """Say what a recording or a rig holds, what would be done with it, and what is wrong."""
     from rtmeg.cli.terminal import printable
-    from rtmeg.pipeline.inspection import inspect_job
-    from rtmeg.pipeline.job import job_for_config, job_for_recording
+    from rtmeg.jobs.inspection import inspect_job
+    from rtmeg.jobs.job import job_for_config, job_for_recording
 
     job = (
         job_for_config(path) if path.suffix.lower() == ".toml" else job_for_recording(path, config)
@@ -56,6 +56,6 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Mend a run folder that a crash or a power cut left torn."""
     from rtmeg.cli.terminal import printable
-    from rtmeg.storage import recover
+    from rtmeg.folder import recover
 
     print("\n".join(map(printable, recover.recover(folder))))

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from rtmeg.analyses.spaces import NoiseSettings
 from rtmeg.cli.terminal import Terminal
-from rtmeg.config.analyses import NoiseSettings
 from rtmeg.errors import InputError
-from rtmeg.pipeline.job import Job
+from rtmeg.jobs.job import Job
 from rtmeg.runtime.journal import Totals
 from rtmeg.runtime.protocol import DISPLAY
 from rtmeg.runtime.run import run_live

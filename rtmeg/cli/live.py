@@ -12,7 +12,7 @@ from rtmeg.cli.options import ConfigFile, Duration, Headless, KeyPath, Out
 from rtmeg.errors import InputError
 
 if TYPE_CHECKING:
-    from rtmeg.pipeline.job import Job
+    from rtmeg.jobs.job import Job
 
 # Beside the package, in a checkout and in an install alike.
 _CONFIGS = Path(__file__).resolve().parents[2] / "configs"
@@ -20,7 +20,7 @@ _CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 
 def demo(headless: Headless = False, duration: Duration = None, out: Out = None) -> None:
     """Run a simulated OPM helmet through the whole pipeline."""
-    from rtmeg.pipeline.job import job_for_config
+    from rtmeg.jobs.job import job_for_config
 
     _stream(job_for_config(_CONFIGS / "demo.toml", duration), out, headless)
 
@@ -29,7 +29,7 @@ def run(
     config: Path, headless: Headless = False, duration: Duration = None, out: Out = None
 ) -> None:
     """Stream from the config's [source] and record it (by default under runs/)."""
-    from rtmeg.pipeline.job import job_for_config
+    from rtmeg.jobs.job import job_for_config
 
     job, folder = job_for_config(config, duration), out or _dated_folder()
     try:
@@ -51,7 +51,7 @@ def replay(
     loop: Annotated[bool, typer.Option("--loop", help="Start over at the end.")] = False,
 ) -> None:
     """Stream a recording or a run folder as if it were live."""
-    from rtmeg.pipeline.job import job_for_recording
+    from rtmeg.jobs.job import job_for_recording
 
     job = job_for_recording(recording, config, duration=duration, speed=speed, loop=loop)
     _stream(job, out, headless)
@@ -67,7 +67,7 @@ def bench(
 ) -> None:
     """Say whether this machine keeps up with a config, and with what headroom."""
     from rtmeg.cli import headroom
-    from rtmeg.pipeline.job import job_for_config, job_for_recording
+    from rtmeg.jobs.job import job_for_config, job_for_recording
 
     if recording:
         job = job_for_recording(recording, config, duration=duration, loop=True)
@@ -119,8 +119,8 @@ def emulate(
     loop: Annotated[bool, typer.Option("--loop", help="Start over at the end.")] = False,
 ) -> None:
     """Serve the simulator or a recording in a device's protocol, to rehearse without hardware."""
-    from rtmeg.pipeline import emulation
-    from rtmeg.pipeline.job import Job, job_for_config, job_for_recording
+    from rtmeg.jobs import emulation
+    from rtmeg.jobs.job import Job, job_for_config, job_for_recording
 
     if source is None:
         job = Job(duration=duration)

@@ -6,12 +6,13 @@ import time
 from contextlib import suppress
 from typing import Self
 
+from rtmeg.config.model import Config
 from rtmeg.runtime.journal import Totals
 from rtmeg.runtime.protocol import CLEAN
 from rtmeg.runtime.supervisor import News
-from rtmeg.stream.block import Event, flag_words
+from rtmeg.stream.block import Event, Result
+from rtmeg.stream.topics import Topic
 from rtmeg.transport.messages import Info, Status
-from rtmeg.types import Json
 
 _LOG_SECONDS = 2.0
 _LOUD = ("fault", "warning", "loss", "gap")
@@ -31,7 +32,8 @@ class Terminal:
         self._live = sys.stdout.isatty()
         self._width, self._last_line = 0, ""
         self._sfreq = 0.0
-        self._latest: dict[str, Json] = {}
+        self._topics: list[Topic] = []
+        self._latest: dict[str, Result] = {}
         self._logged, self._logged_line = time.monotonic(), ""
         self._said: dict[tuple[str, str], float] = {}
 
@@ -40,6 +42,8 @@ class Terminal:
         with suppress(OSError):
             if isinstance(news, str):
                 self._say(news)
+            elif isinstance(news, Config):
+                self._topics = [topic for _, topic in news.topics().values()]
             elif isinstance(news, Info):
                 self._show_info(news)
             elif isinstance(news, Status):
@@ -49,7 +53,7 @@ class Terminal:
             elif news.topic == "event":
                 self._show_event(Event(news.sample, **news.values))
             else:
-                self._latest[news.topic] = news.values | {"flags": news.flags}
+                self._latest[news.topic] = news
 
     def _show_info(self, info: Info) -> None:
         array = info.array
@@ -101,21 +105,9 @@ class Terminal:
             parts.append(f"shielding {status.shielding:.0f} dB")
         if skipped := sum(stage.skipped for stage in stages.values()):
             parts.append(f"skipped {skipped}")
-        dipole, synchrony = (self._latest.get(topic, {}) for topic in ("dipole", "synchrony"))
-        if dipole.get("flags"):
-            parts.append(f"no trusted dipole ({flag_words(dipole['flags'])})")
-        elif dipole.get("gof") is not None:
-            place = ", ".join(f"{1e3 * dipole[axis]:.0f}" for axis in "xyz")
-            parts.append(f"dipole ({place}) mm, gof {dipole['gof']:.0%}")
-        if (s := synchrony.get("s")) is not None:
-            doubt = flag_words(synchrony.get("flags", 0))
-            parts.append(f"s {s:.1f}" + f" ({doubt})" * bool(doubt))
-        if feedback := self._latest.get("feedback"):
-            shown = feedback["withheld"] and f"withheld ({feedback['withheld']})"
-            parts.append(
-                f"{feedback.get('block', 'feedback')} {shown or format(feedback['value'], '.3g')}"
-            )
-        return " | ".join(parts)
+        heard = ((topic, self._latest.get(topic.name)) for topic in self._topics)
+        parts += [topic.line(result.values, result.flags) for topic, result in heard if result]
+        return " | ".join(filter(None, parts))
 
     def _show_totals(self, totals: Totals) -> None:
         if self._last_line:

@@ -1,25 +1,51 @@
 """The whole config."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from rtmeg.config.analyses import DipoleSettings, ImagingSettings, MvarSettings
-from rtmeg.config.base import Section
-from rtmeg.config.clean import StepSettings
-from rtmeg.config.feedback import EvokedSettings, FeedbackSettings, OutputSettings, StageSettings
-from rtmeg.config.runtime import NetworkSettings, RecordSettings, RuntimeSettings, SourceSettings
+from rtmeg.analyses.custom import StageSettings
+from rtmeg.analyses.declaration import AnalysisSettings
+from rtmeg.analyses.dipole import DipoleSettings
+from rtmeg.analyses.evoked import EvokedSettings
+from rtmeg.analyses.feedback import FeedbackSettings
+from rtmeg.analyses.imaging import ImagingSettings
+from rtmeg.analyses.mvar import MvarSettings
+from rtmeg.clean.artefacts import ArtefactsSettings
+from rtmeg.clean.filters import FilterSettings
+from rtmeg.clean.gradiometry import GradiometrySettings
+from rtmeg.clean.harmonic import AmmSettings, HfcSettings
+from rtmeg.clean.sss import SssSettings
+from rtmeg.config.runtime import (
+    NetworkSettings,
+    OutputSettings,
+    RecordSettings,
+    RuntimeSettings,
+    SourceSettings,
+)
 from rtmeg.config.sensors import HeadSettings, SensorSettings
+from rtmeg.settings import Section
+from rtmeg.stream.topics import Topic
+
+AnyStep = Annotated[
+    GradiometrySettings
+    | SssSettings
+    | HfcSettings
+    | AmmSettings
+    | FilterSettings
+    | ArtefactsSettings,
+    Field(discriminator="step"),
+]
 
 
 class Config(Section):
     source: SourceSettings | None = None
     sensors: SensorSettings = Field(default_factory=SensorSettings)
     head: HeadSettings = Field(default_factory=HeadSettings)
-    clean: list[StepSettings] = []
+    clean: list[AnyStep] = []
     dipole: DipoleSettings | None = None
-    mvar: MvarSettings | None = None
     imaging: ImagingSettings | None = None
+    mvar: MvarSettings | None = None
     feedback: FeedbackSettings | None = None
     evoked: EvokedSettings | None = None
     stage: list[StageSettings] = []
@@ -27,6 +53,15 @@ class Config(Section):
     record: RecordSettings = Field(default_factory=RecordSettings)
     runtime: RuntimeSettings = Field(default_factory=RuntimeSettings)
     network: NetworkSettings = Field(default_factory=NetworkSettings)
+
+    def analyses(self) -> dict[str, AnalysisSettings]:
+        """Those that are to run, by the name of their stage."""
+        listed = {name: section for name, section in self if isinstance(section, AnalysisSettings)}
+        return listed | {own.stage: own for own in self.stage}
+
+    def topics(self) -> dict[str, tuple[str, Topic]]:
+        """What they publish, by its name and with its stage."""
+        return {t.name: (name, t) for name, own in self.analyses().items() for t in own.topics()}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

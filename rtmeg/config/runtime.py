@@ -1,10 +1,10 @@
-"""`[source]`, `[record]`, `[runtime]` and `[network]`."""
+"""`[source]`, `[outputs]`, `[record]`, `[runtime]` and `[network]`."""
 
-from typing import Self
+from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from rtmeg.config.base import ConfigPath, PositiveSeconds, Section
+from rtmeg.settings import ConfigPath, Name, PositiveSeconds, Section
 
 
 class SourceSettings(Section):
@@ -38,3 +38,9 @@ class NetworkSettings(Section):
         if self.clients and not self.keys:
             raise ValueError("clients are told apart by their keys, so set keys too")
         return self
+
+
+class OutputSettings(Section):
+    lsl: list[Literal["feedback", "dipole", "markers", "clean"]] = []
+    name: Name = "rtmeg"
+    osc: Annotated[str, Field(pattern=r"^[\w.-]+:\d{1,5}$")] | None = None

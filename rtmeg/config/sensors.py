@@ -4,8 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from rtmeg.config.base import ConfigPath, Formerly, Point, Positive, Section
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.head import Head
 from rtmeg.sensors.units import known_unit
+from rtmeg.settings import ConfigPath, Formerly, Point, Positive, Section
 
 
 class Fiducials(Section):
@@ -79,3 +81,6 @@ class HeadSettings(Section):
         if radius and radius > 0.2:
             raise ValueError("give the radius in metres, such as 0.08")
         return radius
+
+    def fit(self, array: SensorArray) -> Head:
+        return Head.fit(array, self.origin, self.radius)

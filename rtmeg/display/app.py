@@ -55,6 +55,8 @@ def run_display(
                     loop.quit()
                     return
                 drain(subscription, state)
+                if screen is None and state.part:
+                    subscription.follow(state.part.plain)
                 window.refresh()
             except BaseException as error:  # Qt would print it and carry on
                 failures.append(error)

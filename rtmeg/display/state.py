@@ -8,6 +8,7 @@ from rtmeg.display.history import ResultHistory, SampleHistory
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.stream.block import Event
+from rtmeg.stream.topics import plotted_of
 from rtmeg.transport.messages import Info, Status, parse
 from rtmeg.transport.wire import Message
 from rtmeg.types import Indices, Json
@@ -44,6 +45,9 @@ class Part:
         self.dipoles = ResultHistory(_DIPOLE_FIELDS, array.samples(TRAIL_SECONDS), 100)
         self.synchrony = ResultHistory(("s", "s_norm"), array.samples(COURSE_SECONDS), 1200)
         self.feedback = ResultHistory(("value", "threshold"), array.samples(COURSE_SECONDS), 1200)
+        # Results that have no panel of their own. Their fields are known once the first has come.
+        self.plain = {t.name: t for t in info.topics if t.title and t.name not in TOPICS}
+        self.courses: dict[str, ResultHistory] = {}
         self.latest: dict[str, Message] = {}  # by topic
         self.averages: dict[str, Message] = {}  # by condition
         self.status: Status | None = None
@@ -81,6 +85,11 @@ class Part:
             self.dipoles.add(header)
         elif message.topic in ("synchrony", "feedback"):
             getattr(self, message.topic).add(header)
+        elif topic := self.plain.get(message.topic):
+            if topic.name not in self.courses:
+                names, span = plotted_of(topic.plotted, header), self.array.samples(COURSE_SECONDS)
+                self.courses[topic.name] = ResultHistory(names, span, 1200)
+            self.courses[topic.name].add(header)
         elif message.topic == "evoked":
             self.averages[header["condition"]] = message
         elif message.topic == "spectra":

@@ -3,7 +3,8 @@
 from typing import Literal, NamedTuple
 
 from rtmeg.display.state import RunState
-from rtmeg.display.units import MISSING, clock, quantity
+from rtmeg.display.units import clock
+from rtmeg.sensors.units import MISSING, quantity
 
 Level = Literal["good", "plain", "warning"]
 

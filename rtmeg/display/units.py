@@ -3,22 +3,6 @@
 from collections.abc import Mapping
 from math import floor, isfinite, log10
 
-MISSING = "–"
-_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnµm", "", *"kMGT"], strict=True))
-
-
-def quantity(value: float | None, unit: str) -> str:
-    """Three digits and an SI prefix, as in "250 fT". Gradients are per centimetre."""
-    if value is None or not isfinite(value):
-        return MISSING
-    if unit == "T/m":
-        value, unit = value / 100, "T/cm"
-    value = float(f"{value:.3g}")
-    power = 3 * floor(log10(abs(value)) / 3 + 1e-9) if value else 0
-    if not unit or power not in _PREFIXES:
-        return f"{value:.3g} {unit}".rstrip()
-    return f"{value / 10.0**power:.3g} {_PREFIXES[power]}{unit}"
-
 
 def millimetres(place: Mapping[str, float]) -> str:
     return ", ".join(f"{1e3 * place[axis]:z.0f}" for axis in "xyz").replace("-", "−")

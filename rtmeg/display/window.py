@@ -17,6 +17,7 @@ from rtmeg.display.panels.evoked import EvokedPanel
 from rtmeg.display.panels.feedback import FeedbackPanel
 from rtmeg.display.panels.field_map import FieldMapPanel
 from rtmeg.display.panels.mvar_spectra import MvarSpectraPanel
+from rtmeg.display.panels.results import ResultsPanel
 from rtmeg.display.panels.sensors import SensorsPanel
 from rtmeg.display.panels.sources import SourcesPanel
 from rtmeg.display.panels.spectra import SpectraPanel
@@ -32,7 +33,7 @@ PLACES = (
     (SpectraPanel, SensorsPanel, StagesPanel),
     (FieldMapPanel,),
     (DipolePanel, EvokedPanel, SourcesPanel),
-    (SynchronyPanel, FeedbackPanel),
+    (SynchronyPanel, FeedbackPanel, ResultsPanel),
     (MvarSpectraPanel, ConnectivityPanel),
 )
 _FOREMOST = (SourcesPanel, FeedbackPanel)  # in front where configured
@@ -123,7 +124,7 @@ class Window(QWidget):
         """In each stack, the panel in front is one that has something to show, if any has."""
         part = self._part
         for place in PLACES:
-            fed = [k for k in place if not k.stage or (part and part.configured(k.stage))]
+            fed = [kind for kind in place if (kind.is_fed(part) if part else not kind.stage)]
             shown = [k for k in fed if not self.docks[k.name].visibleRegion().isEmpty()]
             if not (self._remembered and shown):
                 self.docks[

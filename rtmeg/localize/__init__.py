@@ -1,1 +1,1 @@
-"""Where the signal comes from: noise models and inverse solutions."""
+"""What all inverses share: source spaces, noise and whitening."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rtmeg.config.feedback import OutputSettings
+from rtmeg.analyses.feedback.protocol import BLOCKS
+from rtmeg.config.runtime import OutputSettings
 from rtmeg.errors import InputError
-from rtmeg.feedback.protocol import BLOCKS
 from rtmeg.outputs.lsl import load_pylsl, samples_outlet, values_outlet
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import Block, Result

@@ -1,4 +1,4 @@
-"""The report's plots, as PNG bytes. No user's text goes into them."""
+"""The report's plots, as PNG bytes."""
 
 import io
 from itertools import combinations
@@ -115,11 +115,13 @@ def average(
     return _png(figure)
 
 
-def synchrony(table: Columns) -> bytes:
-    figure, pair = _figure(2, sharex=True)
-    for axes, name in zip(pair, ("s", "s_norm"), strict=True):
+def courses(table: Columns, units: dict[str, str]) -> bytes:
+    """The columns named in `units`, against time."""
+    figure, grid = _figure(len(units), sharex=True, squeeze=False)
+    for axes, (name, unit) in zip(grid[:, 0], units.items(), strict=True):
         _course(axes, table, name, _GREEN)
-    pair[1].set_xlabel("time (s)")
+        axes.set_ylabel(f"{name} ({unit})" if unit else name, parse_math=False)
+    grid[-1, 0].set_xlabel("time (s)")
     return _png(figure)
 
 

@@ -2,40 +2,44 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from html import escape
 from pathlib import Path
 
 import mne
 import numpy as np
 
+from rtmeg.analyses.evoked.saver import AVERAGES
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.pipeline.spaces import head_of
+from rtmeg.folder import run_folder
 from rtmeg.report import plots
 from rtmeg.report.html import image, table, text
-from rtmeg.storage import run_folder
-from rtmeg.storage.averages import AVERAGES
-from rtmeg.storage.tables import read_rows
 from rtmeg.stream.block import Flag, flag_words
+from rtmeg.stream.topics import Topic, plotted_of
+from rtmeg.text.tables import read_rows
 
 _PLOTTED = {"grad": (1e13, "fT/cm"), "mag": (1e15, "fT"), "eeg": (1e6, "µV")}
+_OWN_PLOTS = {"dipole": plots.dipoles, "sources": plots.sources, "feedback": plots.feedback}
 _MIDLINE = 0.005  # m
 
 
 def sections(folder: Path, config: Config) -> Iterator[str]:
-    for title, name, plot in (
-        ("Dipoles", "dipoles.tsv", plots.dipoles),
-        ("Strongest source", "sources.tsv", plots.sources),
-        ("Synchronization", "synchrony.tsv", plots.synchrony),
-        ("Feedback", "feedback.tsv", plots.feedback),
-    ):
-        if columns := _columns(_rows(folder / name)):
-            yield f"<h2>{title}</h2>{image(plot(columns), title)}"
+    for _, topic in config.topics().values():
+        if topic.name == "pair":
+            yield from _pairs(folder / topic.table)
+        elif topic.name == "evoked":
+            yield f"<h2>{topic.title}</h2>"
+            yield from _evoked(folder, config)
+        elif topic.table and (columns := _columns(_rows(folder / topic.table))):
+            yield f"<h2>{escape(topic.title)}</h2>{image(_plot(topic, columns), topic.title)}"
             yield from _trust(columns)
-        if name == "dipoles.tsv":
-            yield from _pairs(folder / "dipole_pairs.tsv")
-    if (folder / "evoked.tsv").exists():
-        yield "<h2>Evoked responses</h2>"
-        yield from _evoked(folder, config)
+
+
+def _plot(topic: Topic, columns: plots.Columns) -> bytes:
+    if topic.name in _OWN_PLOTS:
+        return _OWN_PLOTS[topic.name](columns)
+    names = plotted_of(topic.plotted, columns)
+    return plots.courses(columns, {name: topic.columns.get(name, "") for name in names})
 
 
 def _pairs(path: Path) -> Iterator[str]:
@@ -80,7 +84,7 @@ def _trust(columns: plots.Columns) -> Iterator[str]:
 def _evoked(folder: Path, config: Config) -> Iterator[str]:
     array, head = run_folder.read_array(folder), None
     with suppress(InputError):
-        head = head_of(config, array)
+        head = config.head.fit(array)
     latest = {row["condition"]: row for row in _rows(folder / "evoked.tsv")}
     fits = {n: {k: float(v[0]) for k, v in _columns([row]).items()} for n, row in latest.items()}
     names = sorted(latest, key=lambda name: (len(name), name))

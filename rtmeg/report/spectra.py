@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from rtmeg.acquire.intake import Intake
+from rtmeg.acquire.replay import ReplayDriver
+from rtmeg.acquire.sensors import apply_sensors
 from rtmeg.config.model import Config
-from rtmeg.pipeline.cleaning import build_chain
-from rtmeg.pipeline.intake import Intake
-from rtmeg.pipeline.replay import ReplayDriver
-from rtmeg.pipeline.sensors import apply_sensors
+from rtmeg.jobs.cleaning import build_chain
 from rtmeg.types import Matrix, Vector
 
 SECONDS = 60

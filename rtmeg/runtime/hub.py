@@ -2,7 +2,7 @@
 
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import zmq
@@ -22,7 +22,7 @@ _BATCH = 5000
 class Hub:
     """Forwards what stages publish to all subscribers, on a thread that never takes the GIL."""
 
-    def __init__(self, network: NetworkSettings, topics: list[str]) -> None:
+    def __init__(self, network: NetworkSettings) -> None:
         self.keys = load_keys(network.keys, SERVER) if network.keys else None
         self.admitted = (
             [public_key(network.keys, n) for n in (SERVER, *network.clients)]
@@ -60,8 +60,7 @@ class Hub:
         for number, (far, near) in enumerate(pairs):
             far.bind(f"inproc://hub-{number}")
             near.connect(f"inproc://hub-{number}")
-        for topic in (*topics, "end", DONE):
-            self._results.subscribe(topic)
+        self.follow(("event", "end", DONE))
         self._poller = zmq.Poller()
         for watched in (self._control, self._own):
             self._poller.register(watched, zmq.POLLIN)
@@ -70,6 +69,11 @@ class Hub:
         )
         self._thread.start()
         registry.register(self.address)
+
+    def follow(self, topics: Iterable[str]) -> None:
+        """Have these among the `results`."""
+        for topic in topics:
+            self._results.subscribe(topic)
 
     def wait(self, seconds: float) -> None:
         """Sleep until a request or a new subscriber comes. Results do not wake the supervisor."""

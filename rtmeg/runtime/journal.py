@@ -4,9 +4,9 @@ from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 
+from rtmeg.folder.run_folder import RunFolder
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, RECORDER
 from rtmeg.runtime.stage import Stage
-from rtmeg.storage.run_folder import RunFolder
 from rtmeg.stream.block import Result
 from rtmeg.transport.messages import StageStatus
 from rtmeg.types import Json

@@ -5,13 +5,12 @@ from pathlib import Path
 
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError, suggestion
-from rtmeg.pipeline.analyses import analysis_names
-from rtmeg.pipeline.job import Job
+from rtmeg.jobs.job import Job
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDER, RECORDERS
 from rtmeg.runtime.stage import Stage
 from rtmeg.runtime.tasks import Resume, Source, SourceResume, SourceTask, Task
 from rtmeg.sensors.array import SensorArray
-from rtmeg.transport.messages import Info, ReplayInfo, Sphere
+from rtmeg.transport.messages import Info, ReplayInfo, Sphere, TopicInfo
 
 
 @dataclass
@@ -34,7 +33,7 @@ class Plan:
         """Before a config is chosen, the likely ones, so that they can start loading."""
         config = self.config or self.job.config
         names = [ACQUISITION, CLEAN]
-        names += analysis_names(config) if config else ["dipole", "mvar"]
+        names += config.analyses() if config else ["dipole", "mvar"]
         if self.folder:
             names += RECORDERS if config and config.record.clean else RECORDERS[:1]
         for name in self.job.given.network.remote if self.part == 1 else ():
@@ -44,10 +43,11 @@ class Plan:
                 )
         return [*names, DISPLAY] if self.window else names
 
-    def resolve(self, source: Source) -> None:
+    def resolve(self, source: Source) -> Config:
         """Settle the config, now that acquisition has described its stream."""
         self.config = self.job.resolve(source.chosen or self.job.given, source.array, source.length)
         self.source = source
+        return self.config
 
     def task(self, stage: Stage, stages: dict[str, Stage]) -> SourceTask | Task | None:
         """What the stage needs to set itself up; None until that is known."""
@@ -96,6 +96,10 @@ class Plan:
             source=self.job.source_name,
             replay=None if length is None else ReplayInfo(length),
             part=self.part,
+            topics=[
+                TopicInfo(t.name, stage, t.title, t.columns, list(t.plotted))
+                for stage, t in self.config.topics().values()
+            ],
         )
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtmeg.errors import InputError, listing
+from rtmeg.folder.run_folder import check_unused
 from rtmeg.runtime import process
 from rtmeg.runtime.link import Contact
 from rtmeg.runtime.protocol import RECORDERS
 from rtmeg.runtime.run import on_stop_signal
 from rtmeg.runtime.stage import SILENT
-from rtmeg.storage.run_folder import check_unused
 from rtmeg.transport.client import Subscription
 from rtmeg.transport.keys import load_keys
 from rtmeg.transport.messages import StageStatus, Status, parse

@@ -7,12 +7,12 @@ from itertools import count
 from pathlib import Path
 
 from rtmeg.errors import InputError
-from rtmeg.pipeline.job import Job
+from rtmeg.folder import run_folder
+from rtmeg.jobs.job import Job
 from rtmeg.runtime.hub import Hub
 from rtmeg.runtime.plan import Plan
 from rtmeg.runtime.protocol import ACQUISITION
 from rtmeg.runtime.supervisor import Listener, Supervisor
-from rtmeg.storage import run_folder
 
 STOP_SIGNALS = [
     getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)
@@ -39,7 +39,7 @@ def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> No
         out = out.absolute()
         run_folder.check_unused(out)
     problems: list[str] = []
-    with Hub(job.given.network, [*run_folder.TABLES, *run_folder.SAVERS, run_folder.CUSTOM]) as hub:
+    with Hub(job.given.network) as hub:
         listener(f"Results at {hub.public_address}")
         for part in count(1):
             folder = out / f"part-{part}" if out and part > 1 else out

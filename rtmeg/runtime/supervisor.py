@@ -6,7 +6,9 @@ from dataclasses import replace
 from math import inf
 
 from rtmeg import clock
+from rtmeg.config.model import Config
 from rtmeg.errors import InputError
+from rtmeg.folder import run_folder
 from rtmeg.runtime import protocol
 from rtmeg.runtime.commands import checked_command
 from rtmeg.runtime.hub import Hub
@@ -29,14 +31,14 @@ from rtmeg.runtime.protocol import (
 from rtmeg.runtime.stage import Stage
 from rtmeg.runtime.status import describe_run
 from rtmeg.runtime.tasks import Output, Source
-from rtmeg.storage import run_folder
 from rtmeg.stream.block import Event, Result
+from rtmeg.stream.topics import Topic
 from rtmeg.transport.messages import Command, Info, Reply, Status, header_of, parse
 from rtmeg.transport.payloads import checked, decode_result, encode_result
 from rtmeg.transport.wire import MalformedMessage, Message, encode
 from rtmeg.types import Json
 
-News = Info | Status | Result | Totals | str  # text is a notice for the user
+News = Config | Info | Status | Result | Totals | str  # text is a notice for the user
 Listener = Callable[[News], None]
 _TURN = 0.05
 # While draining, stages that make no progress for this long (s) are ended.
@@ -56,6 +58,7 @@ class Supervisor:
         self.going = False
         self._directive = Directive()
         self._source: Source | None = None
+        self._topics: dict[str, tuple[str, Topic]] = {}
         self._alarms: list[str] = []
         self._progress: tuple[object, float] = (None, inf)
         if plan.folder is None:
@@ -117,7 +120,11 @@ class Supervisor:
             except MalformedMessage:
                 self.hub.dropped += 1
         if self._source and not self.plan.source:
-            self.plan.resolve(self._source)
+            config = self.plan.resolve(self._source)
+            self._topics = config.topics()
+            # Tables and retained results go through here; other arrays only to subscribers.
+            self.hub.follow(t.name for _, t in self._topics.values() if t.table or t.retained)
+            self.listener(config)
             self._staff()
 
     def _answer(self, peer: bytes, host: str, request: Message, now: float) -> None:
@@ -186,10 +193,11 @@ class Supervisor:
                 stage.hear_done(sender.token)
             return
         result = decode_result(message)
-        if message.topic == "space":
-            self.hub.retain(encode(message.topic, message.header, message.data))
-        if stage := self.stages.get(run_folder.stage_of(result.topic)):
-            stage.emitted = max(stage.emitted, result.sample + 1)
+        if result.topic in self._topics:
+            name, topic = self._topics[result.topic]
+            self.stages[name].emitted = max(self.stages[name].emitted, result.sample + 1)
+            if topic.retained:
+                self.hub.retain(encode(message.topic, message.header, message.data))
         if self.journal.folder and self.plan.cleaned:
             self.journal.folder.cleaned = self.plan.cleaned
         if self.journal.add(result):

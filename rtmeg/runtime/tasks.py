@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import PlainSerializer, PlainValidator
 
 from rtmeg.config.model import Config
-from rtmeg.pipeline.job import Job
+from rtmeg.jobs.job import Job
 from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import ReplayStatus
 

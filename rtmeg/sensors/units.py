@@ -1,6 +1,7 @@
 """Units as files and people spell them."""
 
 import re
+from math import floor, isfinite, log10
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
@@ -77,3 +78,20 @@ def channel_meaning(kind: str, stated: str, default: str | None) -> tuple[str, s
     unit, scale = parse_unit(stated or default or "") or ("", 1.0)
     known = unit and _UNIT_OF_KIND.get(kind) == unit
     return kind if known else KIND_OF_UNIT.get(unit, "misc"), unit, scale
+
+
+MISSING = "–"
+_SI_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnµm", "", *"kMGT"], strict=True))
+
+
+def quantity(value: float | None, unit: str) -> str:
+    """Three digits and an SI prefix, as in "250 fT". Gradients are per centimetre."""
+    if value is None or not isfinite(value):
+        return MISSING
+    if unit == "T/m":
+        value, unit = value / 100, "T/cm"
+    value = float(f"{value:.3g}")
+    power = 3 * floor(log10(abs(value)) / 3 + 1e-9) if value else 0
+    if not unit or power not in _SI_PREFIXES:
+        return f"{value:.3g} {unit}".rstrip()
+    return f"{value / 10.0**power:.3g} {_SI_PREFIXES[power]}{unit}"

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -35,9 +35,15 @@ class Subscription:
         host, port = split_address(self.address)
         self._sockets = Sockets(load_keys(Path(keys)) if keys else None)
         self._socket = self._sockets.open(zmq.SUB)
-        for topic in (*topics, "end") if topics else ("",):
-            self._socket.subscribe(topic)
+        self._topics: set[str] = set()
+        self.follow((*topics, "end") if topics else ("",))
         self._sockets.connect(self._socket, host, port)
+
+    def follow(self, topics: Iterable[str]) -> None:
+        """Subscribe to these too."""
+        for topic in set(topics) - self._topics:
+            self._topics.add(topic)
+            self._socket.subscribe(topic)
 
     def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None after `timeout` seconds. The last one's topic is "end"."""

@@ -91,6 +91,15 @@ class ReplayInfo:
 
 
 @dataclass(slots=True)
+class TopicInfo:
+    name: str
+    stage: str
+    title: str  # empty if its results are arrays and not rows
+    units: dict[str, str]
+    plotted: list[str]
+
+
+@dataclass(slots=True)
 class Info:
     """`array` and `config` stay plain, since a subscriber may be older than the pipeline."""
 
@@ -102,6 +111,7 @@ class Info:
     replay: ReplayInfo | None
     part: int
     analyses: list[str] = field(default_factory=list)
+    topics: list[TopicInfo] = field(default_factory=list)
 
 
 @dataclass(slots=True)

@@ -4,8 +4,8 @@ import mne
 import numpy as np
 import pytest
 
-from rtmeg.storage.geometry_files import read_geometry
-from rtmeg.storage.readers import open_recording
+from rtmeg.formats.readers import open_recording
+from rtmeg.models.geometry import read_geometry
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,9 @@ from rtmeg import (
     open_recording,
 )
 from rtmeg.clean.shielding import shielding_db
+from rtmeg.models.geometry import read_geometry
 from rtmeg.physics.spheroids import Spheroid, fit_spheroid, internal_potentials
 from rtmeg.sensors.geometry import place
-from rtmeg.storage.geometry_files import read_geometry
 from tests.support import scenes
 from tests.support.processors import check_processor, small_scene
 

@@ -4,7 +4,7 @@ import pytest
 from mne.preprocessing import maxwell_filter
 
 from rtmeg import SSS, Block, Chain, Event, Filter, InputError, array_from_info
-from rtmeg.storage.models import read_calibration, read_cross_talk
+from rtmeg.models.systems import read_calibration, read_cross_talk
 from tests.support import scenes
 from tests.support.processors import small_scene
 

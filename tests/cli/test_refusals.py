@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from rtmeg import InputError
-from rtmeg.pipeline.job import job_for_recording
-from rtmeg.pipeline.offline import process
-from rtmeg.storage.config_file import load_config
+from rtmeg.folder.config_file import load_config
+from rtmeg.jobs.job import job_for_recording
+from rtmeg.jobs.offline import process
 from tests.support.running import write
 
 

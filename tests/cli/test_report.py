@@ -7,12 +7,12 @@ import mne
 import numpy as np
 import pytest
 
-from rtmeg.pipeline.inspection import inspect_job
-from rtmeg.pipeline.job import job_for_recording
-from rtmeg.pipeline.offline import process
+from rtmeg.folder.config_file import load_config
+from rtmeg.jobs.inspection import inspect_job
+from rtmeg.jobs.job import job_for_recording
+from rtmeg.jobs.offline import process
 from rtmeg.report.page import write_report
 from rtmeg.report.spectra import measure_spectra
-from rtmeg.storage.config_file import load_config
 from tests.support.running import rows, run, write
 
 NAME, MARKER = "<img src=x>&", "</td><script>alert(1)</script>"
@@ -67,7 +67,7 @@ def test_a_report_is_self_contained_and_users_text_stays_text(recording, tmp_pat
 
 
 def test_a_stored_live_run_gets_a_report_and_another_folder_none(tmp_path):
-    shutil.copytree(Path(__file__).parents[1] / "storage" / "run_v1", tmp_path / "run")
+    shutil.copytree(Path(__file__).parents[1] / "folder" / "run_v1", tmp_path / "run")
     assert "median of the last 200" in Page(write_report(tmp_path / "run")).text
     assert "not a run folder" in run("report", tmp_path, ok=False).stderr
 

@@ -12,10 +12,10 @@ from rtmeg import InputError, open_recording
 from rtmeg.archive import identity
 from rtmeg.archive.recordings import gather
 from rtmeg.cli.batch import process_all
-from rtmeg.pipeline.job import Job, job_for_recording
+from rtmeg.folder import run_folder
+from rtmeg.jobs.job import Job, job_for_recording
 from rtmeg.report.page import write_report
-from rtmeg.storage import run_folder
-from rtmeg.storage.tables import read_rows
+from rtmeg.text.tables import read_rows
 from tests.support.running import write
 
 

@@ -2,8 +2,8 @@
 
 from rtmeg import Event, Flag, Result
 from rtmeg.cli.terminal import Terminal
+from rtmeg.folder.warnings import Warnings
 from rtmeg.runtime.journal import Totals
-from rtmeg.storage.warnings import Warnings
 from rtmeg.transport.messages import Info, Status
 
 

@@ -8,7 +8,7 @@ from rtmeg.display.spectrum import RunningSpectrum
 from rtmeg.display.state import RunState
 from rtmeg.display.strip import GOOD, Strip
 from rtmeg.display.topography import PIXELS, Topography
-from rtmeg.display.units import quantity
+from rtmeg.sensors.units import quantity
 from tests.display import feed
 
 ONE = np.array([0])

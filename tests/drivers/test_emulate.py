@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from hardware_drivers.simulator import Simulation
+from rtmeg.acquire.intake import Intake
 from rtmeg.drivers import make_driver
 from rtmeg.emulators import find_emulator
-from rtmeg.pipeline.emulation import emulate
-from rtmeg.pipeline.intake import Intake
-from rtmeg.pipeline.job import job_for_recording
+from rtmeg.jobs.emulation import emulate
+from rtmeg.jobs.job import job_for_recording
 from rtmeg.sensors.units import parse_unit
 from tests.support.devices import collect, opened, repeating
 from tests.support.running import COMMAND, run, table, wait_until

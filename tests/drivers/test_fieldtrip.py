@@ -14,8 +14,8 @@ from hardware_drivers.fieldtrip.emulator import FieldTripEmulator
 from hardware_drivers.fieldtrip.header import describe
 from hardware_drivers.tcp import Server, receive
 from rtmeg import DeviceError, InputError, SensorArray, array_from_info, open_recording
+from rtmeg.fif import tags as fif_tags
 from rtmeg.sensors.operator import Operator
-from rtmeg.storage import fif_tags
 from tests.support import ctf
 from tests.support.devices import buffer_header, collect, opened, refusal
 

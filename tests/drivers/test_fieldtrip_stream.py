@@ -8,8 +8,8 @@ import pytest
 
 from hardware_drivers.fieldtrip.buffer import Buffer
 from rtmeg import DeviceError
+from rtmeg.acquire.intake import Intake
 from rtmeg.drivers import make_driver
-from rtmeg.pipeline.intake import Intake
 from tests.support.devices import collect, opened
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from hardware_drivers.lsl import listener
 from hardware_drivers.lsl.emulator import LslEmulator
-from rtmeg.pipeline.intake import Intake
+from rtmeg.acquire.intake import Intake
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.marker_names import marker_names, one_hot_labels
 from tests.support.devices import opened

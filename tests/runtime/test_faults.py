@@ -10,7 +10,7 @@ import pytest
 import zmq
 
 import rtmeg
-from rtmeg.storage.fif_layout import read_layouts
+from rtmeg.fif.layout import read_layouts
 from rtmeg.transport.wire import encode
 from tests.support import counting_driver
 from tests.support.running import Live, alive, rows, run, table, wait_until, write

@@ -12,7 +12,7 @@ import pytest
 import zmq
 
 from rtmeg import clock
-from rtmeg.storage import disk
+from rtmeg.fif import disk
 from rtmeg.transport.sockets import LOOPBACK, Keys, Sockets, waiting
 
 

@@ -59,6 +59,11 @@ class Panel(QFrame):
         self._pages.addWidget(content)
         self._pages.addWidget(self.notice)
 
+    @classmethod
+    def is_fed(cls, part: Part) -> bool:
+        """Whether the run has anything for it to show."""
+        return not cls.stage or part.configured(cls.stage)
+
     def refresh(self) -> str | None:
         """Bring the view up to date, or return why there is nothing to show."""
         raise NotImplementedError

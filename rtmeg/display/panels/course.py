@@ -8,7 +8,8 @@ import pyqtgraph as pg
 from rtmeg.display import theme
 from rtmeg.display.panels.base import label, plot_widget
 from rtmeg.display.state import COURSE_SECONDS, Part
-from rtmeg.display.units import MISSING, round_up
+from rtmeg.display.units import round_up
+from rtmeg.sensors.units import MISSING
 from rtmeg.stream.block import flag_words
 from rtmeg.types import Vector
 

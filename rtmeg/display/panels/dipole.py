@@ -10,7 +10,8 @@ from rtmeg.display import theme
 from rtmeg.display.panels.base import LEFT, Canvas, Panel, polygon, write
 from rtmeg.display.panels.head_views import SCALP, VIEWS, HeadViews
 from rtmeg.display.state import TRAIL_SECONDS, Part
-from rtmeg.display.units import MISSING, millimetres, quantity
+from rtmeg.display.units import millimetres
+from rtmeg.sensors.units import MISSING, quantity
 from rtmeg.stream.block import Flag, flag_words
 from rtmeg.types import Json
 

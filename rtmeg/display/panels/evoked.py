@@ -10,7 +10,8 @@ from PySide6.QtWidgets import QComboBox, QHBoxLayout
 from rtmeg.display import theme
 from rtmeg.display.panels.base import Panel, label, plot_widget
 from rtmeg.display.state import Part
-from rtmeg.display.units import millimetres, quantity, round_up
+from rtmeg.display.units import millimetres, round_up
+from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import flag_words
 
 _MOST_POINTS = 150  # per channel

@@ -6,7 +6,7 @@ from rtmeg.display import theme
 from rtmeg.display.panels.base import Panel
 from rtmeg.display.panels.course import Course, course_times
 from rtmeg.display.state import Part
-from rtmeg.display.units import quantity
+from rtmeg.sensors.units import quantity
 
 
 class FeedbackPanel(Panel):

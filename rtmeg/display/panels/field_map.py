@@ -14,7 +14,8 @@ from rtmeg.display.panels.base import (
 )
 from rtmeg.display.state import Part
 from rtmeg.display.topography import FEWEST_SITES, PIXELS, Topography, mapped_kind
-from rtmeg.display.units import quantity, steady_scale
+from rtmeg.display.units import steady_scale
+from rtmeg.sensors.units import quantity
 
 _WINDOW = 0.25
 _LEVELS = 255

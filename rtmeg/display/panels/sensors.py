@@ -8,8 +8,7 @@ from rtmeg.display import theme
 from rtmeg.display.panels.base import RIGHT, Canvas, Panel, label, write
 from rtmeg.display.spectrum import RunningSpectrum
 from rtmeg.display.state import Part
-from rtmeg.display.units import MISSING
-from rtmeg.sensors.units import density_unit
+from rtmeg.sensors.units import MISSING, density_unit
 
 _BAND = 20.0, 100.0  # Hz, or the same shares of a lower Nyquist frequency
 _NOISY = 3.0  # times the median

@@ -5,7 +5,8 @@ from PySide6.QtGui import QPainter
 from rtmeg.display import theme
 from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, write
 from rtmeg.display.state import Part
-from rtmeg.display.units import MISSING, clock
+from rtmeg.display.units import clock
+from rtmeg.sensors.units import MISSING
 
 _HEADINGS = ("stage", "state", "latency", "skipped", "restarts")
 _PLACES = (0.0, 0.26, 0.62, 0.8, 0.98)

@@ -12,7 +12,8 @@ from rtmeg.display.history import SampleHistory
 from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, button, label, write
 from rtmeg.display.state import Part
 from rtmeg.display.strip import Strip
-from rtmeg.display.units import quantity, round_up
+from rtmeg.display.units import round_up
+from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import flag_words
 from rtmeg.types import Indices
 

@@ -5,11 +5,11 @@ import json
 import time
 from contextlib import suppress
 
+from rtmeg.acquire.intake import Intake
+from rtmeg.acquire.replay import ReplayDriver
+from rtmeg.acquire.sensors import apply_sensors
 from rtmeg.drivers import Chunk, PacedDriver
 from rtmeg.errors import InputError
-from rtmeg.pipeline.intake import Intake
-from rtmeg.pipeline.replay import ReplayDriver
-from rtmeg.pipeline.sensors import apply_sensors
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import RAW, SOURCE
 from rtmeg.runtime.ring import Ring, ring_capacity

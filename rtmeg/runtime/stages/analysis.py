@@ -2,10 +2,12 @@
 
 import os
 import time
+from importlib import import_module
 from math import inf
+from typing import get_args
 
+from rtmeg.config.model import Config
 from rtmeg.outputs.relay import ResultRelay
-from rtmeg.pipeline.analyses import build_analysis, load_builder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CHECKPOINT, CLEANED
 from rtmeg.runtime.stream_client import StreamClient
@@ -41,11 +43,12 @@ class Pace:
 
 
 def run(link: Link) -> None:
-    load_builder(link.name)  # while the stages before this one set themselves up
+    _load(link.name)  # while the stages before this one set themselves up
     task = link.assignment(Task)
     config, array = task.config, task.array
     client = StreamClient(link, CLEANED, array, 0)
-    analysis = build_analysis(link.name, config, array, client.operator())
+    settings = config.analyses()[link.name]
+    analysis = settings.build(config, array, client.operator())
     emitted = 0
     if resume := task.resume:
         emitted = resume.emitted
@@ -53,8 +56,8 @@ def run(link: Link) -> None:
         if link.checkpoint is not None:
             analysis.restore(unpack_arrays(link.checkpoint))
     relay = ResultRelay(config.outputs, link.name, analysis.columns)
-    if link.name == "imaging" and hasattr(os, "nice"):
-        os.nice(10)  # a slow method then takes only the time that the other stages leave
+    if settings.patient and hasattr(os, "nice"):
+        os.nice(10)
     link.sfreq = array.sfreq
     link.progress.lines, link.progress.memory = [analysis.describe()], analysis.memory
     link.ready(resume.sample if resume else 0)
@@ -64,6 +67,12 @@ def run(link: Link) -> None:
     _follow(link, client, analysis, relay, Pace(array.sfreq, lag), emitted, bool(resume))
     link.publish(analysis.finish())
     link.done()
+
+
+def _load(name: str) -> None:
+    if field := Config.model_fields.get(name):
+        for module in get_args(field.annotation)[0].loads:
+            import_module(module)
 
 
 def _follow(

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 from rtmeg.clean.shielding import ShieldingMeter
 from rtmeg.errors import InputError
+from rtmeg.jobs.cleaning import build_chain
 from rtmeg.outputs.relay import StreamRelay
-from rtmeg.pipeline.cleaning import build_chain
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CLEANED, OUTPUT, RAW
 from rtmeg.runtime.ring import Ring, ring_capacity

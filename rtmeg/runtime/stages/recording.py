@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rtmeg.fif.writer import FifWriter, fif_header
+from rtmeg.folder import run_folder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CLEANED, RAW, RECORDER
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.tasks import Task
-from rtmeg.storage import run_folder
-from rtmeg.storage.fif_writer import FifWriter, fif_header
 from rtmeg.stream.block import Block
 
 _WRITE_SECONDS = 0.06

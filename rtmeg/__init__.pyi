@@ -1,0 +1,34 @@
+from .analyses.dipole.fit import DipoleFit as DipoleFit
+from .analyses.imaging.maps import Imaging as Imaging
+from .analyses.imaging.maps import estimate_sources as estimate_sources
+from .analyses.mvar.estimate import fit_mvar as fit_mvar
+from .analyses.mvar.synchrony import Mvar as Mvar
+from .clean.artefacts import Artefacts as Artefacts
+from .clean.chain import Chain as Chain
+from .clean.filters import Filter as Filter
+from .clean.gradiometry import ReferenceSubtraction as ReferenceSubtraction
+from .clean.harmonic import AMM as AMM
+from .clean.harmonic import HFC as HFC
+from .clean.regression import ReferenceRegression as ReferenceRegression
+from .clean.sss import SSS as SSS
+from .clean.vendor import VendorCompensation as VendorCompensation
+from .drivers import Chunk as Chunk
+from .drivers import Driver as Driver
+from .drivers import DriverSettings as DriverSettings
+from .errors import DeviceError as DeviceError
+from .errors import InputError as InputError
+from .formats.readers import open_recording as open_recording
+from .localize.space import SourceSpace as SourceSpace
+from .models.forward import read_forward as read_forward
+from .models.systems import read_covariance as read_covariance
+from .sensors.array import SensorArray as SensorArray
+from .sensors.head import Head as Head
+from .sensors.info import array_from_info as array_from_info
+from .stream.block import Block as Block
+from .stream.block import Event as Event
+from .stream.block import Flag as Flag
+from .stream.block import Result as Result
+from .transport.client import command as command
+from .transport.client import subscribe as subscribe
+
+__version__: str

@@ -1,0 +1,1 @@
+"""One package for each analysis, whose `__init__` declares it."""

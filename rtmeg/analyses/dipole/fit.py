@@ -1,0 +1,233 @@
+"""The single-dipole fit: a grid scan for the start, then refinement."""
+
+from collections.abc import Sequence
+from math import inf, pi, sqrt
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtmeg.analyses.dipole import refine
+from rtmeg.analyses.dipole.background import Background
+from rtmeg.analyses.dipole.fitting import DipoleAnalysis
+from rtmeg.analyses.dipole.pair import refine_pair
+from rtmeg.analyses.dipole.spread import sandwich, share_in
+from rtmeg.analyses.dipole.trends import TERMS
+from rtmeg.analyses.dipole.verdict import CHI2_95, TOLERATED, Dipole, Pair
+from rtmeg.errors import InputError
+from rtmeg.localize.grid import GridScan, sphere_grid
+from rtmeg.localize.whitening import Covariance, independent_share
+from rtmeg.physics.multipoles import multipole_basis
+from rtmeg.physics.sphere import lead_field, pack, tangents
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.coils import coils_of
+from rtmeg.sensors.head import Head
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.block import Block, Result
+from rtmeg.types import Matrix, Vector
+
+_GRID_STEPS = 7.2  # per radius: about 1,500 points
+_LET_THROUGH = 1e-3
+_SPLIT = 0.015  # m
+_SELDOM = 3.8  # standard deviations of the squared error above its mean: about 99 %
+
+
+class DipoleFit(DipoleAnalysis):
+    """Fits one current dipole in a sphere to each window's dominant pattern.
+
+    `window` and `hop` are in seconds, 0 meaning one sample. Pass the cleaning's `operator` when
+    calling it on arrays that were cleaned. The moment is the RMS over the window. With
+    `learn_noise`, and until noise is measured, the fit is weighted by the stream's own background.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        head: Head | None = None,
+        window: float = 0.1,
+        hop: float = 0.05,
+        baseline: Sequence[float] | None = None,
+        noise_cov: Covariance | None = None,
+        optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton",
+        operator: Operator | None = None,
+        learn_noise: bool = False,
+    ) -> None:
+        self.head = head or Head.fit(array)
+        picks = array.picks("mag", "grad", located=True)
+        if not len(picks):
+            raise InputError(
+                "The dipole fit needs MEG channels with positions: add [sensors] geometry."
+            )
+        super().__init__(array, picks, window, hop, baseline, noise_cov, operator)
+        self.optimizer, self.learn_noise = optimizer, learn_noise
+        self._magnetic = array.picks(*FIELD_KINDS, located=True)
+        coils = coils_of(array, self._magnetic, self.head.origin)
+        self._points, self._bounds = pack(coils), coils.bounds
+        self._room = multipole_basis(coils, 2, internal=False)
+        self._grid = sphere_grid(self.head.radius, self.head.radius / _GRID_STEPS)
+        lead = lead_field(array, self.head.origin, self._grid + self.head.origin)[self._magnetic]
+        self._grid_lead = np.ascontiguousarray(
+            (tangents(self._grid) @ lead.transpose(1, 2, 0)).transpose(1, 0, 2), dtype=np.float32
+        )
+        self.start()
+
+    def prepare(self) -> None:
+        self.adapt()
+        self._scan = GridScan(self._grid, self._grid_lead @ self._weights.T.astype(np.float32))
+        # The room's uniform fields and gradients, as far as the cleaning lets them through.
+        noise = self.array.nominal_noise[self._magnetic]
+        room = np.linalg.qr(self._room / noise[:, None])[0]
+        weights = self._weights * noise
+        patterns, strengths, _ = np.linalg.svd(weights @ room, full_matrices=False)
+        typical = np.median(np.linalg.norm(weights, axis=1))
+        self._distant = np.ascontiguousarray(patterns.T[strengths > _LET_THROUGH * typical])
+
+    def adapt(self) -> None:
+        self._weights = np.ascontiguousarray(self.lead_weights[:, self._magnetic])
+        if self.correction is not None:
+            self._scan.correct(self.correction)
+
+    def rebuild(self) -> None:
+        super().rebuild()
+        self._background: Background | None = None
+        self._renew = False
+        if self.learn_noise and self.window >= TERMS and not (self.noise_known or self._span):
+            self._background = Background(
+                self._scan,
+                self._distant,
+                self.window,
+                self.array.sfreq,
+                independent_share(self.array),
+            )
+
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        super().restore(checkpoint)
+        if self._background:
+            self._background.restore(checkpoint)
+            self.checkpoint = self.checkpoint | self._background.state
+            self.reshape(self._background.shaping())
+
+    def observe(self, block: Block) -> list[Result]:
+        results = super().observe(block)
+        if background := self._background:
+            self._renew = background.due  # from the sample after the window that made it so
+            if self._window_to_learn(block.stop):
+                white = self.whitened(self.newest, block.stop - 1)
+                background.add(white, self._shaping[1] if self._shaping else None)
+        return results
+
+    def _window_to_learn(self, stop: int) -> bool:
+        """Whether a sound window ends here that is one of those which do not overlap."""
+        stride = -(-self.window // self.hop) * self.hop
+        return (stop - self.window) % stride == 0 and not self.newest_flags
+
+    def steady(self, whitened: Matrix) -> Matrix:
+        return self._background.steady(whitened) if self._background else whitened
+
+    def follow_operator(self) -> None:
+        if self._renew and self._background:
+            self._renew = False
+            self._background.update()
+            earlier, shaping = self._shaping, self._background.shaping()
+            if earlier:
+                self._probes.transform(earlier[1])
+            if shaping:
+                self._probes.transform(shaping[0])
+            if earlier or shaping:
+                self.reshape(shaping)
+            self.checkpoint = self.checkpoint | self._background.state
+        super().follow_operator()
+
+    def catch_up(self) -> None:
+        self.follow_operator()
+        if self._background:
+            self._background.catch_up()
+        if self.position and self.active:
+            self.whitened(self.newest, self.position - 1)
+
+    def describe(self) -> str:
+        sfreq = self.array.sfreq
+        return (
+            f"dipole: {1e3 * self.window / sfreq:.3g} ms windows, {sfreq / self.hop:.3g} a second, "
+            f"rank {self.rank}, {self.describe_noise()}"
+            + (", then the stream's own" if self._background else "")
+        )
+
+    def locate(self, pattern: Vector, power: float, probes: Matrix) -> Dipole:
+        optimize = _lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
+        start = self._scan.start(pattern)[0]
+        gof, place, moment, across, columns = optimize(
+            self._points, self._bounds, self._weights, pattern, start, self.head.radius
+        )
+        self._last_fit = place, moment, across, columns
+        qlong, qtrans, depth, long, trans, determinant, squares, noise, expected, pull = sandwich(
+            columns, pattern, place, moment, across, max(1 - gof, 0.0), probes, power
+        )
+        x, y, z = place.tolist()
+        ox, oy, oz = self.head.origin.tolist()
+        volume = 4 / 3 * pi * sqrt(CHI2_95**3 * determinant) if determinant >= 0 else inf
+        reach = sqrt(depth * depth + long * long + trans * trans + _SELDOM * sqrt(2 * squares))
+        errors = depth, long, trans, qlong, qtrans
+        position = x + ox, y + oy, z + oz
+        outside = share_in(self._distant, pattern) > gof or pull > TOLERATED / 2
+        return Dipole(
+            position, moment.tolist(), gof, volume, errors, reach, noise, expected, outside
+        )
+
+    def locate_pair(self, pattern: Vector, enough: float) -> Pair:
+        """From the dipole and the best one for its residual, then from the dipole split in two."""
+        position, moment, across, columns = self._last_fit
+        second = self._scan.start(pattern - across @ moment @ columns[:2])[0]
+        pair = self._refined_pair(pattern, [position, second], [moment, np.zeros(3)])
+        if pair.gof > enough:
+            return pair
+        depth = np.linalg.norm(position)
+        halves = position + np.outer([_SPLIT, -_SPLIT], moment / np.linalg.norm(moment))
+        other = self._refined_pair(
+            pattern, halves * (depth / np.hypot(depth, _SPLIT)), [moment] * 2
+        )
+        return pair if pair.gof > other.gof else other
+
+    def _refined_pair(self, pattern: Vector, starts: ArrayLike, guesses: ArrayLike) -> Pair:
+        model, radius = (self._points, self._bounds, self._weights), self.head.radius
+        positions, moments, powers, gof = refine_pair(
+            *model, pattern, np.array(starts), np.array(guesses), radius
+        )
+        return Pair.ranked(positions + self.head.origin, moments, powers.tolist(), gof)
+
+
+def _lbfgs(
+    points: Matrix,
+    bounds: Vector,
+    weights: Matrix,
+    pattern: Vector,
+    position: Vector,
+    radius: float,
+) -> tuple[float, Vector, Vector, Matrix, Matrix]:
+    """As `refine.gauss_newton`, by L-BFGS on the position with the moment eliminated."""
+    from scipy.optimize import minimize
+
+    moment, across = np.zeros(3), np.empty((2, 3))
+
+    def derivatives() -> Matrix:
+        return refine.derivatives(points, bounds, weights, position, moment, across)
+
+    def move_to(centimetres: Vector) -> tuple[float, Matrix, Vector]:
+        position[:] = centimetres * min(0.01, radius / float(np.linalg.norm(centimetres)))
+        refine.explain(derivatives(), pattern, moment, across)  # finds the moment
+        return refine.explain(derivatives(), pattern, moment, across)
+
+    def misfit(centimetres: Vector) -> tuple[float, Vector]:
+        gof, normal, projections = move_to(centimetres)
+        gradient = -2 * (projections[2:] - normal[2:, :2] @ (across @ moment))
+        distance = float(np.linalg.norm(centimetres))
+        beyond, radial = distance - 100 * radius, centimetres / distance
+        if beyond <= 0:
+            return 1 - gof, 0.01 * gradient
+        # Outside, the surface point counts, and a penalty leads back to it.
+        along = (gradient - radial * (radial @ gradient)) * radius / distance
+        return 1 - gof + beyond**2, along + 2 * beyond * radial
+
+    options = {"ftol": 1e-12, "gtol": 1e-8, "maxiter": 100}
+    best = minimize(misfit, 100 * position, jac=True, method="L-BFGS-B", options=options)
+    return move_to(best.x)[0], position, moment, across, derivatives()

@@ -1,0 +1,139 @@
+"""`[feedback]`: features of the stream, and the protocol that rewards them. See docs/neurofeedback.md."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from rtmeg.analyses.declaration import AnalysisSettings
+from rtmeg.analyses.spaces import NoiseSettings
+from rtmeg.errors import suggestion
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.settings import (
+    Code,
+    ConfigPath,
+    Formerly,
+    Name,
+    Names,
+    Point,
+    Positive,
+    PositiveSeconds,
+    Seconds,
+    Section,
+)
+from rtmeg.stream.analysis import Analysis
+from rtmeg.stream.block import RESERVED
+from rtmeg.stream.topics import Topic, units
+from rtmeg.types import Json
+
+if TYPE_CHECKING:
+    from rtmeg.config.model import Config
+
+_SIGNALS = {"channels", "position", "radius", "baseline", "noise_cov", "reject"}
+# The keys that each feature takes. A user's own takes those of OWN.
+FEATURES = {
+    "envelope": _SIGNALS | {"band", "delay"},
+    "power": _SIGNALS | {"band", "window"},
+    "ratio": _SIGNALS | {"band", "window", "over"},
+    "laterality": _SIGNALS | {"band", "window", "against"},
+    "dipole": {"position", "radius"},
+    "synchrony": {"channels"},
+} | {name: {"channels", "band"} for name in ("coherence", "pdc", "dtf")}
+OWN = _SIGNALS | {"window", "options"}
+_NEEDED = {"band", "over", "against"}
+_TAKEN = RESERVED | {"value", "block", "threshold", "z", "level", "reward", "withheld"}
+Band = tuple[float, float]
+
+
+def _wording(values: Json, flags: int) -> str:
+    shown = f"withheld ({values['withheld']})" if values["withheld"] else f"{values['value']:.3g}"
+    return f"{values.get('block', 'feedback')} {shown}"
+
+
+_PROTOCOL = "block threshold z level reward"
+_COLUMNS = units({f"value {_PROTOCOL} withheld": "", "age": "s", "flags": ""})
+FEEDBACK = Topic("feedback", "Feedback", "feedback.tsv", _COLUMNS, _PROTOCOL, wording=_wording)
+
+
+def _table(path: Path) -> Path:
+    return path / "feedback.tsv" if path.is_dir() else path
+
+
+class FeatureSettings(NoiseSettings):
+    feature: Code = "envelope"
+    channels: Names | None = None
+    position: Point | None = None
+    radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
+    against: Names | Point | None = None
+    band: Band | None = None
+    over: Band | None = None
+    window: PositiveSeconds | None = None
+    delay: Annotated[float, Field(ge=0, le=5)] | None = None
+    reject: Positive | None = None
+    options: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _suits_the_feature(self) -> Self:
+        if ":" not in self.feature and self.feature not in FEATURES:
+            raise ValueError(
+                f'there is no feature "{self.feature}". {suggestion(self.feature, FEATURES)} '
+                'Your own is "file.py:name"'
+            )
+        takes = FEATURES.get(self.feature, OWN)
+        given = {key for key in FeatureSettings.model_fields if getattr(self, key) is not None}
+        if unused := given - takes - {"feature"}:
+            raise ValueError(f'the feature "{self.feature}" takes no {min(unused)}')
+        if missing := (takes & _NEEDED if self.feature != "dipole" else takes) - given:
+            raise ValueError(f'the feature "{self.feature}" needs {min(missing)}')
+        if takes >= _SIGNALS and ("channels" in given) == ("position" in given):
+            raise ValueError("give either channels or position")
+        if self.channels and (unused := given & {"radius", "baseline", "noise_cov"}):
+            raise ValueError(f"{min(unused)} goes with position, not with channels")
+        return self
+
+
+class NamedFeatureSettings(FeatureSettings):
+    name: Name
+
+
+class ProtocolSettings(Section):
+    blocks: Annotated[
+        list[tuple[Literal["baseline", "training", "rest"], Positive]], Field(min_length=1)
+    ]
+    repeat: int = Field(default=1, ge=1, le=1000)
+    start: float = Field(default=0.0, ge=0, le=1e7)
+    rule: Literal["zscore", "threshold", "percentile", "staircase"] = "zscore"
+    direction: Literal["up", "down"] = "up"
+    threshold: float | None = None
+    z: float = 0.5
+    success: float = Field(default=0.5, gt=0, lt=1)
+    history: PositiveSeconds = 30.0
+    interval: PositiveSeconds = 5.0
+    step: Positive = 0.2
+    sham: Annotated[ConfigPath, AfterValidator(_table)] | None = None
+
+
+class FeedbackSettings(FeatureSettings, AnalysisSettings):
+    hop: Seconds = 0.02
+    max_age: PositiveSeconds = 0.25
+    muscle: Annotated[bool, Formerly(False)] = True
+    also: Annotated[list[NamedFeatureSettings], Field(max_length=32)] = []
+    protocol: ProtocolSettings | None = None
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        names = [feature.name for feature in self.also]
+        if taken := [name for name in names if name in _TAKEN or names.count(name) > 1]:
+            raise ValueError(f'the name "{taken[0]}" is taken')
+        return self
+
+    loads = ("rtmeg.analyses.feedback.build",)
+
+    def topics(self) -> tuple[Topic, ...]:
+        return (FEEDBACK,)
+
+    def build(self, config: "Config", array: SensorArray, operator: Operator) -> Analysis:
+        from rtmeg.analyses.feedback.build import build
+
+        return build(self, config, array, operator)

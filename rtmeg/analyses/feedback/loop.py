@@ -1,0 +1,137 @@
+"""The feedback analysis: features at a common hop, and a protocol on the first of them."""
+
+from math import ceil, isfinite, nan
+
+import numpy as np
+
+from rtmeg.analyses.custom.guard import Guard
+from rtmeg.analyses.feedback import protocol as protocols
+from rtmeg.analyses.feedback.features import Feature
+from rtmeg.analyses.feedback.protocol import Protocol
+from rtmeg.analyses.feedback.watch import FLAT, MUSCLE, Watch
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.stream.analysis import WindowedAnalysis
+from rtmeg.stream.block import Block, Event, Flag, Result, flag_words
+from rtmeg.types import Json, Matrix
+
+_CHECKPOINT_SECONDS = 1.0
+
+
+class Feedback(WindowedAnalysis):
+    """`features` are by column; the one called "value" is fed back, and its flags withhold it.
+
+    Another feature that is not to be trusted is NaN.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        features: dict[str, Feature],
+        hop: float,
+        protocol: Protocol | None = None,
+        max_age: float = 0.25,
+        operator: Operator | None = None,
+    ) -> None:
+        first = features["value"]
+        window = max(feature.window for feature in features.values())
+        watches = [feature.watch for feature in features.values() if feature.watch]
+        step, needed = array.samples(hop), max((w.window for w in watches), default=0)
+        window += step * max(0, ceil((needed - window) / step))  # values stay at the same samples
+        super().__init__(array, window, step, np.arange(len(array)), operator)
+        self.features, self.protocol, self.max_age = features, protocol, max_age
+        if protocol:
+            protocol.check_baseline(window / array.sfreq, self.hop / array.sfreq)
+        self.delay, self.frequency = first.delay, first.frequency
+        self.memory += array.samples(2 * _CHECKPOINT_SECONDS)
+        self.columns = (*features, *(protocols.COLUMNS if protocol else ()))
+        self._helpers = list({id(h): h for f in features.values() for h in f.helpers}.values())
+        self._keepers: list[WindowedAnalysis | Watch] = [*self._helpers, *watches]
+        # A percentile follows the feature to a new level; other thresholds stay behind.
+        self._harmless = Flag.SHIFTED.value if protocol and protocol.rule == "percentile" else 0
+        self._guard, self._block, self._saved = Guard("feedback"), "waiting", -1
+
+    def describe(self) -> str:
+        parts = [
+            f"{self.array.sfreq / self.hop:.3g} values a second, {1e3 * self.delay:.0f} ms behind"
+        ]
+        if (watch := self.features["value"].watch) and watch.blind:
+            parts.append("muscle cannot be seen with this low-pass, band and sampling rate")
+        return "feedback: " + ", ".join(
+            parts + ([self.protocol.describe()] if self.protocol else [])
+        )
+
+    @property
+    def active(self) -> bool:
+        return all(helper.active for helper in self.features["value"].helpers)
+
+    def observe(self, block: Block) -> list[Result]:
+        events = []
+        for helper in self._helpers:
+            for result in helper.process(block, self.skip_before):
+                events += [result] if result.topic == "event" else []
+                for feature in self.features.values():
+                    if helper in feature.helpers:
+                        feature.hear(result)
+        return events
+
+    def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
+        values: Json = {}
+        reason, stream_flags, bads = "", flags, self.operator.bads
+        for name, feature in self.features.items():
+            with np.errstate(all="ignore"):
+                found = self._guard.call(sample, feature, window, sample, bads)
+                active = all(helper.active for helper in feature.helpers)
+                watch = feature.watch if active else None
+                why = watch(window, sample, bads, stream_flags) if watch else ""
+            value, own = found or (nan, 0)
+            if name == "value":
+                reason = "" if why == FLAT and own & Flag.ARTEFACT else why
+                own = (own | Flag.ARTEFACT.value * bool(why)) & ~self._harmless
+                flags |= own or Flag.FAILED.value * (not isfinite(value))
+            elif own or why or not active:
+                value = nan
+            values[name] = value
+        results = [Result("feedback", sample, values, flags), *self._guard.take_events()]
+        if self.protocol:
+            values |= self.protocol(sample / self.array.sfreq, nan if flags else values["value"])
+            if values["block"] != self._block:
+                self._block = str(values["block"])
+                results.append(Result.of_event(Event(sample, "block", self._block, 0, "feedback")))
+        values["withheld"] = reason
+        self.stamp(results[0], 0.0)
+        self._save(sample)
+        return results
+
+    def stamp(self, result: Result, age: float) -> None:
+        if result.topic != "feedback":
+            return
+        values = result.values
+        result.flags |= Flag.STALE.value * (age > self.max_age)
+        if self.protocol and result.flags:
+            values.update(level=nan, reward=nan)
+        unset = values.get("block") == "training" and not isfinite(values["level"])
+        words = flag_words(result.flags) or "no baseline" * unset
+        for reason in MUSCLE, FLAT:  # kinds of artefact, which share its flag
+            if reason in values.get("withheld", ""):
+                words = words.replace(flag_words(Flag.ARTEFACT), reason)
+        values.update(withheld=words, age=age)
+
+    def _save(self, sample: int) -> None:
+        second = sample // self.array.samples(_CHECKPOINT_SECONDS)
+        parts = [keeper.checkpoint for keeper in self._keepers]
+        parts += [self.protocol.save()] if self.protocol and second != self._saved else []
+        if second != self._saved and any(parts):
+            self.checkpoint = {
+                f"{n} {k}": v for n, part in enumerate(parts) for k, v in part.items()
+            }
+        self._saved = second
+
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        self.checkpoint = checkpoint
+        loaders = [keeper.restore for keeper in self._keepers]
+        for n, load in enumerate(loaders + ([self.protocol.load] if self.protocol else [])):
+            if part := {
+                k.partition(" ")[2]: v for k, v in checkpoint.items() if k.startswith(f"{n} ")
+            }:
+                load(part)

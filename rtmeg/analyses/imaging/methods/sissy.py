@@ -1,0 +1,144 @@
+"""SISSY: `½‖x − As‖² + λ(‖Ts‖₁ + α‖s‖₁)` by ADMM, where T takes differences between neighbours.
+
+A moment of free direction counts by its length. Each step solves `(AᵀA + ρP) s = b` with
+`P = TᵀT + I` by the inversion lemma. P is so well conditioned that a few warm-started sweeps
+of over-relaxation solve it sooner than its sparse factor, which fills in on a volume grid.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from rtmeg.analyses.imaging.methods.common import (
+    Estimate,
+    Method,
+    Model,
+    clusters,
+    dominant,
+    gram,
+    leading_dimensions,
+)
+from rtmeg.kernels import kernel
+from rtmeg.types import Indices, Matrix, Vector
+
+_RELAXATION = 1.3
+_SWEEPS, _EXACT_SWEEPS = 2, 24
+_RHO_PER_LAMBDA = 300.0
+_L0_CANDIDATES = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002)
+
+
+@kernel
+def _relax(starts: Indices, neighbours: Indices, target: Matrix, x: Matrix, sweeps: int) -> None:
+    """Move `x`, (sources, columns), towards the solution of `P x = target`."""
+    total = np.empty(x.shape[1], x.dtype)
+    for _ in range(sweeps):
+        for i in range(len(x)):
+            for c in range(len(total)):
+                total[c] = target[i, c]
+            for at in range(starts[i], starts[i + 1]):
+                other = neighbours[at]
+                for c in range(len(total)):
+                    total[c] += x[other, c]
+            share = _RELAXATION / (1 + starts[i + 1] - starts[i])
+            for c in range(len(total)):
+                x[i, c] += share * total[c] - _RELAXATION * x[i, c]
+
+
+@kernel
+def _shrink(
+    pairs: Indices, s: Matrix, thresholds: Vector, sparse: Matrix, dual: Matrix, target: Matrix
+) -> None:
+    """Soft-threshold each `s[i] - s[j]`, or `s[i]` where j is -1; add their pull to `target`."""
+    for e in range(len(pairs)):
+        i, j, threshold, size = pairs[e, 0], pairs[e, 1], thresholds[e], 0.0
+        for c in range(s.shape[1]):
+            dual[e, c] += s[i, c] - (s[j, c] if j >= 0 else 0.0)
+            size += dual[e, c] * dual[e, c]
+        kept = 1 - threshold / sqrt(size) if size > threshold * threshold else 0.0
+        for c in range(s.shape[1]):
+            sparse[e, c] = kept * dual[e, c]
+            dual[e, c] -= sparse[e, c]
+            target[i, c] += sparse[e, c] - dual[e, c]
+            if j >= 0:
+                target[j, c] -= sparse[e, c] - dual[e, c]
+
+
+class Admm:
+    """The solver's state for `n` sources of `k` components, kept from one problem to the next."""
+
+    def __init__(self, edges: Indices, graph: tuple[Indices, Indices], n: int, k: int) -> None:
+        self._graph, self._pairs = graph, (edges, np.column_stack([np.arange(n), np.full(n, -1)]))
+        self.jumps, self._jump_dual = np.zeros((2, len(edges), k), np.float32)
+        self.solution, self._dual, self._target, self._smooth = np.zeros((4, n, k), np.float32)
+
+    def set_lead(self, lead: Matrix) -> None:
+        """`lead` is (n, k, rank)."""
+        columns = np.ascontiguousarray(lead.reshape(len(lead), -1), dtype=np.float32)
+        smoothed = np.zeros_like(columns)
+        _relax(*self._graph, columns, smoothed, _EXACT_SWEEPS)
+        self._lead, self._smoothed = (m.reshape(-1, lead.shape[2]) for m in (columns, smoothed))
+        self._power, self._directions = np.linalg.eigh(
+            (self._lead.T @ self._smoothed).astype(float)
+        )
+
+    def solve(self, x: Vector, weight: float, alpha: Vector, iterations: int) -> float:
+        """Iterate with λ = `weight` and each source's α; return the squared misfit of a unit `x`."""
+        rho, (edges, nodes) = _RHO_PER_LAMBDA * weight, self._pairs
+        gain = (self._directions / (self._power + rho)) @ self._directions.T
+        on_edges, on_nodes = np.full(len(edges), weight / rho), alpha * weight / rho
+        for _ in range(iterations):
+            _relax(*self._graph, self._target, self._smooth, _SWEEPS)
+            step = (gain @ (x - self._smooth.ravel() @ self._lead)).astype(np.float32)
+            s = self._smooth + (self._smoothed @ step).reshape(self._smooth.shape)
+            self._target[:] = 0
+            _shrink(edges, s, on_edges, self.jumps, self._jump_dual, self._target)
+            _shrink(nodes, s, on_nodes, self.solution, self._dual, self._target)
+        return float(((x - self.solution.ravel() @ self._lead) ** 2).sum())
+
+
+class Sissy(Method):
+    """Images the window's dominant pattern. It and each source's field are scaled to unit norm.
+
+    The map is each source's share of the field, in units of noise.
+    """
+
+    def __init__(
+        self, regularization: float | str, alpha: float, iterations: int, count: int
+    ) -> None:
+        self.alpha, self.iterations, self.count = alpha, iterations, count
+        self._weights = _L0_CANDIDATES if isinstance(regularization, str) else (regularization,)
+        self._solver: Admm | None = None
+        self._previous = np.zeros(0)
+
+    def prepare(self, model: Model) -> None:
+        self._space = space = model.space
+        norms = np.sqrt(np.linalg.eigvalsh(gram(model.lead))[:, -1])
+        lead = model.lead / np.maximum(norms, 1e-9 * norms.max())[:, None, None]
+        self._reduce = leading_dimensions(lead)
+        lead = (lead.reshape(-1, lead.shape[2]) @ self._reduce.T).reshape(*lead.shape[:2], -1)
+        if lead.shape[1] > 1:  # neighbours are compared along common axes
+            lead = space.axes.transpose(0, 2, 1) @ lead
+        self._solver = self._solver or Admm(space.edges, space.graph, *lead.shape[:2])
+        self._solver.set_lead(lead)
+        # Beyond a volume's rim the current is zero. Without those steps, sources drift to the rim.
+        degrees = np.diff(space.graph[0])
+        rim = np.maximum(np.median(degrees) - degrees, 0)
+        self._alphas = self.alpha + rim * (len(space.vertices) == 1)
+
+    def __call__(self, data: Matrix, sample: int = 0) -> Estimate:
+        assert self._solver
+        pattern, amplitude = dominant(data)
+        if len(self._previous) == len(pattern) and pattern @ self._previous < 0:
+            pattern = -pattern  # or the warm start would point the wrong way
+        self._previous, solver, tried = pattern, self._solver, []
+        for weight in self._weights:
+            misfit = solver.solve(self._reduce @ pattern, weight, self._alphas, self.iterations)
+            sizes = np.linalg.norm(solver.solution, axis=1)
+            nonzero = solver.jumps.any(axis=1).sum() + self.alpha * np.count_nonzero(sizes)
+            tried.append((misfit, nonzero, weight, sizes))
+        # The L0 rule: the sparsest of the solutions that still explain the data.
+        least = min(misfit for misfit, *_ in tried)
+        fitting = [attempt for attempt in tried if attempt[0] <= 2 * least + 0.01]
+        _, _, weight, sizes = min(fitting, key=lambda attempt: attempt[1])
+        found = clusters(self._space, amplitude * sizes, self.count)
+        return Estimate(amplitude * sizes, [source | {"lambda": weight} for source in found])

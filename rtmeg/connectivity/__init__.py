@@ -1,1 +1,0 @@
-"""MVAR models and what derives from them."""

@@ -1,1 +1,0 @@
-"""Neurofeedback: features of the cleaned stream, and protocols that turn one into a reward."""

@@ -1,0 +1,1 @@
+"""The FIF recording that can be appended to, and that outlives a crash."""

@@ -1,0 +1,1 @@
+"""The run folder: its config, tables and summary, and mending it."""

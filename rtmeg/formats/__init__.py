@@ -1,0 +1,1 @@
+"""Reads recordings, in others' formats and in our own."""

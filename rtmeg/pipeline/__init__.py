@@ -1,1 +1,0 @@
-"""From a config to processors, and running them without a clock."""

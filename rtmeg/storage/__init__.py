@@ -1,1 +1,0 @@
-"""Files: readers, the appendable FIF, result tables and run folders."""

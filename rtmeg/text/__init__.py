@@ -1,0 +1,1 @@
+"""Text files: decoding and splitting those of users, and writing our tables."""
