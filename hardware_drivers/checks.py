@@ -1,13 +1,11 @@
 """Checks that several drivers share: counters, units and plausible sizes."""
 
-from collections.abc import Sequence
-from contextlib import suppress
 from typing import Annotated
 
 import numpy as np
 from pydantic import AfterValidator
 
-from rtmeg.errors import DeviceError, InputError
+from rtmeg.errors import DeviceError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.units import known_unit
 from rtmeg.types import Matrix
@@ -15,16 +13,6 @@ from rtmeg.types import Matrix
 _LARGEST_FIELD = 1e-3  # T; twenty times the Earth's
 
 Unit = Annotated[str, AfterValidator(known_unit)]
-
-
-def named_by(patterns: Sequence[str], names: Sequence[str]) -> set[str]:
-    """The names that the config's patterns select. One that matches none is reported elsewhere."""
-    array = SensorArray.create(names, 1.0)
-    found: set[str] = set()
-    for pattern in patterns:
-        with suppress(InputError):
-            found.update(array.named(array.find([pattern])))
-    return found
 
 
 def check_fields(array: SensorArray, data: Matrix) -> None:

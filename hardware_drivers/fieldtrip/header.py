@@ -5,12 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hardware_drivers.checks import named_by
 from hardware_drivers.fieldtrip import ctf, neuromag, protocol
 from hardware_drivers.fieldtrip.res4 import Res4, short_names
 from rtmeg.errors import DeviceError, InputError, listing
 from rtmeg.limits import check_stream
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import SensorArray, named_by
 from rtmeg.sensors.units import channel_meaning
 from rtmeg.types import Vector
 

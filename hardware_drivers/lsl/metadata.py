@@ -5,10 +5,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hardware_drivers.checks import named_by
 from rtmeg.errors import DeviceError
 from rtmeg.limits import check_stream
-from rtmeg.sensors.array import Projector, SensorArray
+from rtmeg.sensors.array import Projector, SensorArray, named_by
 from rtmeg.sensors.coil_codes import coils_and_grade
 from rtmeg.sensors.units import LOC_TAGS, channel_meaning
 from rtmeg.types import Json, Vector
@@ -64,11 +63,7 @@ def describe(
 
 
 def _meaning(node: Element, unit: str | None, trigger: bool) -> tuple[str, str, float]:
-    meaning = channel_meaning(
-        node.findtext("type", ""), node.findtext("unit", ""), None if trigger else unit
-    )
-    # A voltage line keeps its volts. Senders that give all channels one unit call a trigger a field.
-    return channel_meaning("stim", "", None) if trigger and meaning[1] != "V" else meaning
+    return channel_meaning(node.findtext("type", ""), node.findtext("unit", ""), unit, trigger)
 
 
 def _projector(node: Element) -> Projector:

@@ -9,10 +9,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hardware_drivers.checks import Counter, Unit, named_by
+from hardware_drivers.checks import Counter, Unit
 from hardware_drivers.serial.decoding import Decoder, LineDecoder, Sample
 from hardware_drivers.serial.ports import PortSettings, SerialDriver
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import SensorArray, named_by
 from rtmeg.sensors.units import channel_meaning
 from rtmeg.settings import Positive
 

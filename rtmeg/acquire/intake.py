@@ -56,7 +56,7 @@ class Intake:
         self.decoder = self._new_decoder()
         self._resumed = bool(position and self.decoder.lines)
         self._patience = array.samples(MAX_LATE_SECONDS)
-        self._waiting: list[Event] = []
+        self.waiting: list[Event] = []
 
     def _new_decoder(self) -> TriggerDecoder:
         picks = trigger_picks(self.array, self._settings.triggers)
@@ -68,7 +68,7 @@ class Intake:
 
     def keep(self, events: Iterable[Event]) -> None:
         """Hold events that came without samples, counted from `position`, for the next block."""
-        self._waiting += _placed(events, self.position, 0, self.position - self._patience)
+        self.waiting += _placed(events, self.position, 0, self.position - self._patience)
 
     def take(self, chunk: Chunk, commands: Iterable[Event] = (), reason: str = "") -> Block:
         """The chunk as a block, with `commands` placed at its first sample.
@@ -95,10 +95,10 @@ class Intake:
         if not data.shape[1]:
             self.keep(chunk.events)
             return Block(start, data, tuple(events))
-        if chunk.events or self._waiting or self._resumed:
+        if chunk.events or self.waiting or self._resumed:
             given = (*[_AFRESH] * self._resumed, *chunk.events)
-            placed = self._waiting + _placed(given, start, chunk.data.shape[1] - 1, oldest)
-            self._waiting, self._resumed = [], False
+            placed = self.waiting + _placed(given, start, chunk.data.shape[1] - 1, oldest)
+            self.waiting, self._resumed = [], False
             if _AFRESH._replace(sample=start) in placed:
                 self.decoder = self._new_decoder()
             events += [event for event in placed if event.sample < self.position]

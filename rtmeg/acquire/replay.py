@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rtmeg.drivers import Chunk, PacedDriver
-from rtmeg.models.systems import reading
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import STIMULI, Event
+from rtmeg.text.decoding import reading
 
 _READ_AHEAD = 0.25  # seconds
 
@@ -42,7 +42,7 @@ class ReplayDriver(PacedDriver):
     def open(self) -> SensorArray:
         from rtmeg.formats.readers import open_recording
 
-        self.recording = open_recording(self.path, self.unit)
+        self.recording = open_recording(self.path, self.unit, self.trigger_names)
         self.sfreq = self.recording.array.sfreq
         self._event_samples = [event.sample for event in self.recording.events]
         self._gap_stops = [stop for _, stop in self.recording.gaps]

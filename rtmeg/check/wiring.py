@@ -10,7 +10,7 @@ from rtmeg.check.fit import Fit, Model, distant, independent, robust_fit
 from rtmeg.check.patterns import Patterns, find_patterns
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import all_opm
-from rtmeg.sensors.geometry import _sensor_and_axis
+from rtmeg.sensors.geometry import sensor_and_axis
 from rtmeg.types import Indices, Matrix, Vector
 
 _CLEARLY_BETTER = 0.65  # a ratio of misfits
@@ -135,7 +135,7 @@ def _axes(array: SensorArray, picks: Indices) -> list[Axis]:
     The axis is the letter that ends the name or else the channel's turn at its site.
     """
     helmet = np.flatnonzero(np.array(array.kinds)[picks] != "ref_meg")
-    labels = np.array([_sensor_and_axis(name)[1] for name in array.named(picks[helmet])])
+    labels = np.array([sensor_and_axis(name)[1] for name in array.named(picks[helmet])])
     keys = labels
     if not all(labels):
         # Bad channels count too, or the others at their site would change turns.

@@ -10,7 +10,6 @@ from typing import Self
 
 import numpy as np
 
-from rtmeg.physics.sphere import lead_field
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
@@ -39,6 +38,8 @@ class Anatomy:
 
     @classmethod
     def of(cls, array: SensorArray) -> Self:
+        from rtmeg.physics.sphere import lead_field
+
         head = Head.fit(array)
         radius = min(head.radius, _BRAIN_RADIUS)
         eyes = np.array(_EYES) * radius / _BRAIN_RADIUS

@@ -1,5 +1,6 @@
 """Opens a recording by the reader that suits it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,19 +13,21 @@ from rtmeg.formats.fil_reader import open_fil
 from rtmeg.formats.mne_reader import open_fif, open_other
 from rtmeg.formats.own_reader import open_own
 from rtmeg.formats.recording import Recording
-from rtmeg.models.systems import reading
+from rtmeg.text.decoding import reading
 
 
-def open_recording(path: str | Path, unit: str | None = None) -> Recording:
+def open_recording(
+    path: str | Path, unit: str | None = None, triggers: Sequence[str] = ()
+) -> Recording:
     """A recording or a run folder, opened for reading in pieces.
 
-    `unit` is that of channels in text logs and XDF that state none.
+    `unit` is that of channels in text logs and XDF that state none, other than the `triggers`.
     """
     path = Path(path)
     if run_folder.is_run_folder(path):
         path = path / run_folder.ACQUIRED
     with reading(path, "recording"):
-        recording = _open(path, unit)
+        recording = _open(path, unit, triggers)
     if recording.n_samples <= 0:
         raise InputError(f"The recording {path} holds no samples.")
     recording = with_sidecars(recording, path)
@@ -33,7 +36,7 @@ def open_recording(path: str | Path, unit: str | None = None) -> Recording:
     return replace(recording, array=array, files=tuple(files))
 
 
-def _open(path: Path, unit: str | None) -> Recording:
+def _open(path: Path, unit: str | None, triggers: Sequence[str]) -> Recording:
     name = path.name.lower()
     if name.endswith((".fif", ".fif.gz")):
         layouts = read_layouts(path) if name.endswith(".fif") else []
@@ -41,7 +44,7 @@ def _open(path: Path, unit: str | None) -> Recording:
     if name.endswith((".lvm", ".csv", ".tsv", ".txt", ".log")):
         from rtmeg.formats.text_reader import open_text
 
-        return open_text(path, unit)
+        return open_text(path, unit, triggers)
     if name.endswith(".cmeg"):
         from rtmeg.formats.cerca_reader import open_cmeg
 
@@ -49,7 +52,7 @@ def _open(path: Path, unit: str | None) -> Recording:
     if name.endswith((".xdf", ".xdfz")):
         from rtmeg.formats.xdf_reader import open_xdf
 
-        return open_xdf(path, unit)
+        return open_xdf(path, unit, triggers)
     if name.endswith("_meg.bin"):  # any other .bin is Artemis's
         return open_fil(path)
     return open_other(path)

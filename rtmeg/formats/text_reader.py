@@ -1,6 +1,7 @@
 """Recordings in text: delimited logs with a time column, and QuSpin's LabVIEW files."""
 
 import re
+from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -8,11 +9,11 @@ import numpy as np
 
 from rtmeg.errors import InputError, listing
 from rtmeg.formats.log_body import Body
-from rtmeg.formats.log_header import Header, channel, find_header, is_labview
+from rtmeg.formats.log_header import Channel, Header, channel, find_header, is_labview
 from rtmeg.formats.log_times import counted_seconds, seconds_per
 from rtmeg.formats.recording import Recording
 from rtmeg.formats.timestamps import indexed_recording, read_timeline
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import SensorArray, named_by
 from rtmeg.stream.block import Event
 from rtmeg.text.delimited import read_rows
 from rtmeg.types import Matrix, Vector
@@ -21,8 +22,8 @@ _NEURO1_RATES = (375.0, 750.0, 1500.0)
 _NO_UNIT = re.compile(r"utc|gmt|local|unix|epoch|posix|elapsed|rel(ative)?|abs(olute)?|-?", re.I)
 
 
-def open_text(path: Path, unit: str | None) -> Recording:
-    """`unit` is that of the columns that state none."""
+def open_text(path: Path, unit: str | None, triggers: Sequence[str] = ()) -> Recording:
+    """`unit` is that of the columns that state none, unless they are among `triggers`."""
     rows = read_rows(path, "recording")
     header, first = find_header(rows, path)
     body = Body(header, chain([first], rows), path)
@@ -30,6 +31,11 @@ def open_text(path: Path, unit: str | None) -> Recording:
     if not columns:
         raise InputError(f"{path} has no column of numbers beside the time.")
     channels = [channel(header.names.cells[n], header.unit_at(n), unit) for n in columns]
+    lines = named_by(triggers, [c.name for c in channels])
+    channels = [
+        Channel(c.name, "stim", "", 1.0) if c.name in lines and c.unit != "V" else c
+        for c in channels
+    ]
     names, kinds, units, scales = zip(*channels, strict=True)
     times, notes = _seconds(body, header, path)
     timeline = read_timeline(times, path)

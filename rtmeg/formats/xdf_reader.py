@@ -13,7 +13,7 @@ from rtmeg.errors import InputError, listing
 from rtmeg.formats.recording import Recording
 from rtmeg.formats.timestamps import Timeline, indexed_recording, read_timeline
 from rtmeg.formats.xdf_chunks import whole_chunks
-from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.array import SensorArray, named_by
 from rtmeg.sensors.coil_codes import coils_and_grade
 from rtmeg.sensors.units import LOC_TAGS, channel_meaning
 from rtmeg.stream.block import Event
@@ -24,7 +24,7 @@ from rtmeg.types import Json, Vector
 _NEAR_SECONDS = 30.0
 
 
-def open_xdf(path: Path, unit: str | None) -> Recording:
+def open_xdf(path: Path, unit: str | None, triggers: Sequence[str] = ()) -> Recording:
     logging.getLogger("pyxdf").setLevel(logging.CRITICAL)
     content, damaged = whole_chunks(path)
     streams = [
@@ -51,7 +51,7 @@ def open_xdf(path: Path, unit: str | None) -> Recording:
         events.append(Event(0, "warning", text, source="xdf"))
     for markers in marking:
         events += _events(markers, timeline, notes)
-    array, scales = _array(stream, sfreq, unit, notes)
+    array, scales = _array(stream, sfreq, unit, triggers, notes)
     return indexed_recording(
         array, timeline.indices, lambda a, b: (samples[a:b] * scales).T, events
     )
@@ -99,16 +99,18 @@ def _one_hot(stream: Json) -> tuple[str, ...]:
 
 
 def _array(
-    stream: Json, sfreq: float, unit: str | None, notes: list[str]
+    stream: Json, sfreq: float, unit: str | None, triggers: Sequence[str], notes: list[str]
 ) -> tuple[SensorArray, Vector]:
     """The array, and each channel's factor to SI."""
     nodes = _channels(stream)
-    kinds, units, scales = zip(
-        *(channel_meaning(_at(node, "type"), _at(node, "unit"), unit) for node in nodes),
-        strict=True,
-    )
     labels = [_at(node, "label") or f"CH{n}" for n, node in enumerate(nodes, 1)]
     names = _numbered(labels)
+    lines = named_by(triggers, names)
+    meanings = (
+        channel_meaning(_at(node, "type"), _at(node, "unit"), unit, name in lines)
+        for node, name in zip(nodes, names, strict=True)
+    )
+    kinds, units, scales = zip(*meanings, strict=True)
     if renamed := [name for name, label in zip(names, labels, strict=True) if name != label]:
         notes.append(f"Labels that repeat were numbered: {listing(renamed)}.")
     notes += ["It states no units; set [sensors] unit."] * (not any(units))

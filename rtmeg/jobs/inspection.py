@@ -13,11 +13,11 @@ from rtmeg.drivers import Driver
 from rtmeg.errors import listing
 from rtmeg.jobs.job import Job
 from rtmeg.jobs.offline import Pipeline
-from rtmeg.models.systems import reading
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import WindowedAnalysis
+from rtmeg.text.decoding import reading
 
 
 def inspect_job(job: Job) -> Iterator[str]:

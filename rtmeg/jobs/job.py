@@ -16,11 +16,10 @@ from rtmeg.drivers import Driver, make_driver
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.folder.config_file import load_config
-from rtmeg.models.systems import reading
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.settings import Section, as_stored
-from rtmeg.text.decoding import existing
+from rtmeg.text.decoding import existing, reading
 
 # In JSON a path is the list of its bytes, since a file's name need not be UTF-8.
 _AnyPath = Annotated[
@@ -52,16 +51,17 @@ class Job(Section):
         return self.given.source.driver if self.given.source else ""
 
     def make_driver(self) -> Driver:
+        source, sensors = self.given.source, self.given.sensors
+        driver: Driver
         if self.recording:
-            driver = ReplayDriver(self.recording, self.loop, self.given.sensors.unit)
+            driver = ReplayDriver(self.recording, self.loop, sensors.unit)
             driver.set_speed(self.speed)
-            return driver
-        source = self.given.source
-        if source is None:
+        elif source:
+            driver = make_driver(source.driver, source.model_extra or {}, self.config_folder)
+        else:
             raise InputError('The config has no [source]. Add one, such as driver = "simulator".')
-        device = make_driver(source.driver, source.model_extra or {}, self.config_folder)
-        device.trigger_names = tuple(self.given.sensors.triggers or ())
-        return device
+        driver.trigger_names = tuple(sensors.triggers or ())
+        return driver
 
     def limit(self, array: SensorArray) -> int | None:
         return None if self.duration is None else array.samples(self.duration)

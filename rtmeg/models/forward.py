@@ -7,11 +7,11 @@ import numpy as np
 
 from rtmeg.errors import InputError, listing
 from rtmeg.localize.space import Sensors, SourceSpace, choose_sensors, near_pairs
-from rtmeg.models.systems import reading
 from rtmeg.physics.sphere import lead_field
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import compensation_factor
+from rtmeg.text.decoding import reading
 from rtmeg.types import Indices, Matrix
 
 _HEAD_FRAME = 4

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rtmeg.errors import InputError, listing
-from rtmeg.models.systems import reading
 from rtmeg.sensors.array import loc_from_axes
 from rtmeg.sensors.geometry import METRES, Geometry, length_unit
+from rtmeg.text.decoding import reading
 from rtmeg.text.delimited import Row, numbers, read_table
 from rtmeg.text.file_kinds import FIF, kind_of
 from rtmeg.text.numerals import MISSING, is_number

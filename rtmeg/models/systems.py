@@ -1,8 +1,6 @@
 """Files that describe a system rather than a recording: calibration, cross-talk, covariance."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,38 +10,10 @@ from rtmeg.fif import tags as fif_tags
 from rtmeg.limits import MAX_CHANNELS
 from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.calibration import CrossTalk, FineCalibration
-from rtmeg.text.decoding import existing, read_text
-from rtmeg.text.file_kinds import BINARY, FIF, FOLDER, GZIP, TEXT, XDF, advice, kind_of
+from rtmeg.text.decoding import read_text, reading
 
 _DECOUPLER, _CHANNEL_NAMES = 800, 3417
 _BY_COLUMN = 0x4010  # the upper half of a tag's type, for a compressed-column matrix
-
-
-@contextmanager
-def reading(path: Path, what: str) -> Iterator[None]:
-    """Word whatever a parser raises about a file as one plain error."""
-    existing(path, what)
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
-        raise InputError(
-            f"Cannot read the {what} {path}: {cause}. {_verdict(path, what)}"
-        ) from None
-
-
-def _verdict(path: Path, what: str) -> str:
-    try:
-        kind = kind_of(path) if path.stat().st_size else "empty"
-    except OSError:
-        return "Check that you may read it."
-    # Recordings come as folders, as text and in many binary forms.
-    fitting = kind in (TEXT, FOLDER, GZIP, XDF) and not advice(what)
-    if fitting or kind in (FIF, BINARY):
-        return f"It may be damaged, cut short or of another kind. {advice(what)}".strip()
-    return f"It is {kind}. {advice(what)}".strip()
 
 
 def read_calibration(path: Path) -> FineCalibration:

@@ -8,11 +8,11 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.folder.config_file import load_config
-from rtmeg.models.systems import reading
 from rtmeg.report import plots, results
 from rtmeg.report.html import image, table, text
 from rtmeg.report.spectra import SECONDS, mains_lines, measure_spectra
 from rtmeg.stream.block import Event
+from rtmeg.text.decoding import reading
 from rtmeg.text.tables import read_events
 from rtmeg.types import Json
 

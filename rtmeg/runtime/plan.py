@@ -88,7 +88,9 @@ class Plan:
         head, length = self.config.head, self.source.length
         analyses = [stage for stage in stages.values() if stage.name != CLEAN]
         return Info(
-            replace(self.source.array, mne_info=None, projectors=(), compensations=()).to_json(),
+            replace(
+                self.source.array, mne_info=None, projectors=(), compensations=(), annotations=()
+            ).to_json(),
             head=Sphere(head.origin, head.radius) if head.origin and head.radius else None,
             config=self.config.model_dump(mode="json"),
             chain=stages[CLEAN].progress.lines or [],

@@ -167,9 +167,8 @@ class SensorArray:
             if pattern in self.names:
                 found.append(self.names.index(pattern))
                 continue
-            # Brackets are literal: Cerca names read "LJ [Y]".
-            glob = pattern.replace("[", "[[]")
-            matches = [i for i, name in enumerate(self.names) if fnmatchcase(name, glob)]
+            matching = named_by([pattern], self.names)
+            matches = [i for i, name in enumerate(self.names) if name in matching]
             if not matches:
                 raise InputError(
                     f'{setting}: no channel matches "{pattern}". {suggestion(pattern, self.names)}'
@@ -262,3 +261,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Projector | Compensation):
         return dict(vars(value))
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def named_by(patterns: Iterable[str], names: Sequence[str]) -> set[str]:
+    """Those of `names` that are among `patterns` or match one as a glob."""
+    # Brackets are literal: Cerca names read "LJ [Y]".
+    globs = [(pattern, pattern.replace("[", "[[]")) for pattern in patterns]
+    return {n for n in names if any(n == exact or fnmatchcase(n, glob) for exact, glob in globs)}

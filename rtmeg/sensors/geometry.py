@@ -39,7 +39,7 @@ def length_unit(positions: Matrix, origin: str) -> str:
     )
 
 
-def _sensor_and_axis(name: str) -> tuple[str, str]:
+def sensor_and_axis(name: str) -> tuple[str, str]:
     """`FL1 X`, `FL1(X)`, `FL1 [X]` and `FL1-X` are the same channel."""
     match = _AXIS.fullmatch(name)
     return (match[1], match[2] or match[3] or match[4]) if match else (name, "")
@@ -48,7 +48,7 @@ def _sensor_and_axis(name: str) -> tuple[str, str]:
 def place(array: SensorArray, geometry: Geometry, slots: Mapping[str, str]) -> SensorArray:
     """The array with the geometry's positions. `slots` gives the slot of a sensor or of a channel."""
     exact = {name: row for row, name in enumerate(geometry.names)}
-    parsed = {_sensor_and_axis(name): row for name, row in exact.items()}
+    parsed = {sensor_and_axis(name): row for name, row in exact.items()}
     if unknown := sorted(set(slots.values()) - {slot for slot, _ in parsed} - set(exact)):
         raise InputError(
             f"[sensors] slots names slots that {geometry.origin} lacks: {listing(unknown)}."
@@ -57,7 +57,7 @@ def place(array: SensorArray, geometry: Geometry, slots: Mapping[str, str]) -> S
     rows: dict[str, int] = {}
     for i in array.of_kind(*FIELD_KINDS, "eeg"):
         name = array.names[i]
-        sensor, axis = _sensor_and_axis(name)
+        sensor, axis = sensor_and_axis(name)
         if name in slots:
             row = parsed.get((slots[name], axis), exact.get(slots[name]))
         elif slots:
@@ -87,7 +87,7 @@ def _check_one_each(rows: Mapping[str, int], geometry: Geometry, slots: Mapping[
     """Refuse two sensors in one slot, and two channels on one of its axes."""
     sensors, channels = defaultdict(set), defaultdict(set)
     for name, row in rows.items():
-        sensor = _sensor_and_axis(name)[0]
+        sensor = sensor_and_axis(name)[0]
         sensors[slots[name if name in slots else sensor]].add(sensor)
         channels[geometry.names[row]].add(name)
     for slot, names in (*sensors.items(), *channels.items()):

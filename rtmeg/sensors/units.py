@@ -68,8 +68,16 @@ def known_unit(text: str) -> str:
     return text
 
 
-def channel_meaning(kind: str, stated: str, default: str | None) -> tuple[str, str, float]:
-    """The kind, SI unit and factor to it, of a channel with this LSL `type` and `unit`."""
+def channel_meaning(
+    kind: str, stated: str, default: str | None, trigger: bool = False
+) -> tuple[str, str, float]:
+    """The kind, SI unit and factor to it, of a channel with this LSL `type` and `unit`.
+
+    A `trigger` line keeps its volts, and no other unit: some senders give all channels the same.
+    """
+    if trigger:
+        meaning = channel_meaning(kind, stated, None)
+        return meaning if meaning[1] == "V" else ("stim", "", 1.0)
     kind, stated = kind.strip().lower(), stated.strip()
     if kind in ("stim", "trigger"):
         return "stim", "", 1.0

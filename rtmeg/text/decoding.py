@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from rtmeg.errors import InputError
 from rtmeg.limits import MAX_LINE_BYTES, MAX_TABLE_BYTES
-from rtmeg.text.file_kinds import TEXT, advice, encoding_of, kind_of
+from rtmeg.text.file_kinds import BINARY, FIF, FOLDER, GZIP, TEXT, XDF, advice, encoding_of, kind_of
 
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 # Other scripts, read as Windows-1252, come out as runs of accented letters and signs.
@@ -72,3 +73,30 @@ def check_guess(number: int, text: str, path: Path, what: str) -> None:
 def read_text(path: Path, what: str) -> str:
     """A small text file, however it was encoded, with `\\n` line ends."""
     return "".join(line.text for line in read_lines(path, what, small=True))
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Word whatever a parser raises about a file as one plain error."""
+    existing(path, what)
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"Cannot read the {what} {path}: {cause}. {_verdict(path, what)}"
+        ) from None
+
+
+def _verdict(path: Path, what: str) -> str:
+    try:
+        kind = kind_of(path) if path.stat().st_size else "empty"
+    except OSError:
+        return "Check that you may read it."
+    # Recordings come as folders, as text and in many binary forms.
+    fitting = kind in (TEXT, FOLDER, GZIP, XDF) and not advice(what)
+    if fitting or kind in (FIF, BINARY):
+        return f"It may be damaged, cut short or of another kind. {advice(what)}".strip()
+    return f"It is {kind}. {advice(what)}".strip()

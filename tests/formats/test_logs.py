@@ -193,3 +193,11 @@ def test_elapsed_time_is_preferred_to_the_clock_and_remarks_on_time_are_no_heade
 
     found = log(tmp_path, "Settling time,5\n1,locked\ntimestamp,elapsed (s),B (pT)", row)
     assert (found.array.names, found.array.sfreq, found.n_samples) == (("B",), 50, COUNT)
+
+
+def test_the_unit_is_not_that_of_a_column_named_as_a_trigger(tmp_path):
+    rows = "".join(f"{n / 100},{n},{5 * (n > 9)}\n" for n in range(20))
+    (tmp_path / "log.csv").write_text("time,B1,line\n" + rows)
+    recording = open_recording(tmp_path / "log.csv", "pT", ["li*"])
+    assert recording.array.kinds == ("mag", "stim")
+    np.testing.assert_allclose(recording.read(19, 20)[:, 0], [19e-12, 5])

@@ -115,6 +115,7 @@ class Acquisition:
                     time.sleep(0.01)
                 else:
                     self._read()
+        link.publish(map(Result.of_event, self.intake.waiting))  # no block came for them to ride on
         self.server.end()
         link.alarm(None)
 
