@@ -1,8 +1,9 @@
-"""`[source]`, `[outputs]`, `[record]`, `[runtime]` and `[network]`."""
+"""`[source]`, `[outputs]`, `[record]`, `[day]`, `[runtime]` and `[network]`."""
 
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from rtmeg.settings import ConfigPath, Name, PositiveSeconds, Section
 
@@ -18,6 +19,30 @@ class SourceSettings(Section):
 class RecordSettings(Section):
     clean: bool = False
     split_mb: float = Field(default=2000.0, ge=1, le=2000)
+
+
+def _label(value: object) -> str:
+    text = str(value).strip()
+    if type(value) not in (str, int) or not re.fullmatch(r"[A-Za-z0-9]{0,40}", text):
+        raise ValueError(
+            "it names a folder, so use up to 40 of the letters A to Z and digits, "
+            "without spaces or punctuation"
+        )
+    return text
+
+
+Label = Annotated[str, BeforeValidator(_label)]
+
+
+class DaySettings(Section):
+    """Who and what is recorded. Labels are as BIDS allows them."""
+
+    subject: Label = ""
+    visit: Label = ""
+    task: Label = ""
+    notes: str = Field(default="", max_length=10_000)
+    empty_room: bool = False
+    room_serves: list[Literal["noise_cov", "extended"]] = []
 
 
 class RuntimeSettings(Section):

@@ -59,6 +59,23 @@ class ReplayStatus:
 
 
 @dataclass(slots=True)
+class DayStatus:
+    """Of `rtmeg run --preview`. The fields from `subject` on are the form, for the next run."""
+
+    state: Literal["preview", "recording", "saving"] = "preview"
+    name: str = ""  # of the folder being recorded; in preview, of the next one
+    start: int | None = None  # the run's first sample, in the stream's count
+    seconds: float = 0.0  # recorded so far
+    reach: float = 0.0  # how many seconds in the past a run could begin now
+    room: str | None = None  # the folder of the day's empty room
+    subject: str = ""
+    visit: str = ""
+    task: str = ""
+    notes: str = ""
+    empty_room: bool = False
+
+
+@dataclass(slots=True)
 class Status:
     state: Literal["starting", "running", "stopping"]
     sample: int = 0
@@ -72,6 +89,7 @@ class Status:
     replay: ReplayStatus | None = None
     dropped: int = 0
     control_port: int = 0
+    day: DayStatus | None = None
 
     def latency(self, *stages: str) -> float | None:
         """That of the first of these stages to have one."""
