@@ -17,6 +17,7 @@ from rtmeg.clean.gradiometry import GradiometrySettings
 from rtmeg.clean.harmonic import AmmSettings, HfcSettings
 from rtmeg.clean.sss import SssSettings
 from rtmeg.config.runtime import (
+    DaySettings,
     NetworkSettings,
     OutputSettings,
     RecordSettings,
@@ -51,6 +52,7 @@ class Config(Section):
     stage: list[StageSettings] = []
     outputs: OutputSettings = Field(default_factory=OutputSettings)
     record: RecordSettings = Field(default_factory=RecordSettings)
+    day: DaySettings = Field(default_factory=DaySettings)
     runtime: RuntimeSettings = Field(default_factory=RuntimeSettings)
     network: NetworkSettings = Field(default_factory=NetworkSettings)
 

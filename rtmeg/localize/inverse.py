@@ -158,6 +158,9 @@ class InverseAnalysis(WindowedAnalysis):
         self.checkpoint, self._baseline = checkpoint, None
         self.rebuild()
 
+    def lasting(self) -> dict[str, Matrix]:
+        return self.checkpoint if self.active else {}
+
     @property
     def active(self) -> bool:
         return not self._span or "covariance" in self.checkpoint

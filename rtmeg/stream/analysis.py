@@ -56,6 +56,14 @@ class Analysis(ABC):
         """Carry on from an earlier instance's `checkpoint`."""
         self.checkpoint = checkpoint
 
+    def lasting(self) -> dict[str, Matrix]:
+        """The part of `checkpoint` that holds for a later run too, whose samples count from 0."""
+        return {}
+
+    def inherit(self, lasting: dict[str, Matrix]) -> None:
+        """Begin with what an instance in an earlier run left as `lasting`."""
+        self.restore(lasting)
+
     def catch_up(self) -> None:  # noqa: B027
         """Between blocks, do work that would otherwise delay the next result."""
 
