@@ -19,6 +19,7 @@ from rtmeg.transport.client import Subscription
 
 FRAME_MS, _PARTICIPANT_FRAME_MS = 33, 8
 _LARGEST = QSize(1800, 1050)
+_FRAME = QSize(16, 48)  # the most that a desktop adds around a window
 _DRAIN_SECONDS = 0.25  # under a flood, the window still answers
 
 
@@ -77,8 +78,12 @@ def run_display(
 
 def _operators(state: RunState, remote: Remote) -> Window:
     window = Window(state, remote)
-    window.resize(window.screen().availableSize().boundedTo(_LARGEST))
-    window.show()
+    room = window.screen().availableSize() - _FRAME
+    window.resize(room.boundedTo(_LARGEST))
+    if room.height() < _LARGEST.height():
+        window.showMaximized()
+    else:
+        window.show()
     return window
 
 

@@ -45,8 +45,9 @@ class Part:
         self.dipoles = ResultHistory(_DIPOLE_FIELDS, array.samples(TRAIL_SECONDS), 100)
         self.synchrony = ResultHistory(("s", "s_norm"), array.samples(COURSE_SECONDS), 1200)
         self.feedback = ResultHistory(("value", "threshold"), array.samples(COURSE_SECONDS), 1200)
-        # Results that have no panel of their own. Their fields are known once the first has come.
+        # Results that are not known here by name. Their fields are known once the first has come.
         self.plain = {t.name: t for t in info.topics if t.title and t.name not in TOPICS}
+        self.drawn: frozenset[str] = frozenset()  # those of them that the window has a panel for
         self.courses: dict[str, ResultHistory] = {}
         self.latest: dict[str, Message] = {}  # by topic
         self.averages: dict[str, Message] = {}  # by condition
@@ -98,7 +99,7 @@ class Part:
                 raise ValueError("spectra that do not match their names and frequencies")
         elif message.topic == "event":
             self._note(*(header[name] for name in Event._fields))
-        if message.topic in _LATEST:
+        if message.topic in _LATEST or message.topic in self.plain:
             self.latest[message.topic] = message
 
     def catch_up(self, other: "Part") -> None:

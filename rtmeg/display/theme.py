@@ -26,12 +26,13 @@ QMainWindow::separator {{ background: {WINDOW}; width: 6px; height: 6px; }}
 QMenu::item:selected {{ background: {GRID}; }}
 QDockWidget {{ color: {MUTED}; font-weight: bold; }}
 QDockWidget::title {{ background: #1b222e; padding: 4px 8px; }}
+Grip {{ background: {GRID}; }}
 Panel {{ background: {PANEL}; }}
 QComboBox, QToolButton, QLineEdit {{
     background: {GRID}; border: none; border-radius: 3px; padding: 3px 8px; }}
 QToolButton:hover, QToolButton:checked {{ background: {FAINT}; }}
 QTabBar {{ qproperty-drawBase: 0; }}
-QTabBar::tab {{ background: {PANEL}; color: {MUTED}; padding: 4px 12px; }}
+QTabBar::tab {{ background: {PANEL}; color: {MUTED}; padding: 4px 9px; }}
 QTabBar::tab:selected {{ background: {GRID}; color: {TEXT}; }}
 """
 

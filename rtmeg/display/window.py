@@ -1,46 +1,22 @@
-"""The main window: a header above one dock per panel."""
+"""The main window: a header above one dock per panel that the run feeds."""
 
 import logging
-from contextlib import suppress
 
 from PySide6.QtCore import Qt
-from PySide6.QtGui import QCloseEvent, QResizeEvent
-from PySide6.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QVBoxLayout, QWidget
+from PySide6.QtGui import QCloseEvent
+from PySide6.QtWidgets import QDockWidget, QVBoxLayout, QWidget
 
 from rtmeg.display import theme
 from rtmeg.display.console import Console
+from rtmeg.display.docks import DockArea
 from rtmeg.display.header import Header
 from rtmeg.display.panels.base import Panel, Send, notice_label, shortcut
-from rtmeg.display.panels.connectivity import ConnectivityPanel
-from rtmeg.display.panels.dipole import DipolePanel
-from rtmeg.display.panels.evoked import EvokedPanel
-from rtmeg.display.panels.feedback import FeedbackPanel
-from rtmeg.display.panels.field_map import FieldMapPanel
-from rtmeg.display.panels.mvar_spectra import MvarSpectraPanel
-from rtmeg.display.panels.results import ResultsPanel
-from rtmeg.display.panels.sensors import SensorsPanel
-from rtmeg.display.panels.sources import SourcesPanel
-from rtmeg.display.panels.spectra import SpectraPanel
-from rtmeg.display.panels.stages import StagesPanel
-from rtmeg.display.panels.synchrony import SynchronyPanel
-from rtmeg.display.panels.traces import TracesPanel
+from rtmeg.display.places import drawn_topics, plan
 from rtmeg.display.state import Part, RunState
-from rtmeg.transport.registry import state_folder
 
-# The places of the default layout, each a stack of tabs.
-PLACES = (
-    (TracesPanel,),
-    (SpectraPanel, SensorsPanel, StagesPanel),
-    (FieldMapPanel,),
-    (DipolePanel, EvokedPanel, SourcesPanel),
-    (SynchronyPanel, FeedbackPanel, ResultsPanel),
-    (MvarSpectraPanel, ConnectivityPanel),
-)
-_FOREMOST = (SourcesPanel, FeedbackPanel)  # in front where configured
-PANELS = [kind for place in PLACES for kind in place]
 _HEADER_INTERVAL = 0.2
 _SLOW_PER_FRAME = 2
-_LAYOUT_VERSION = 1
+_TALL = 860  # pixels from which three stacks fit above each other
 _log = logging.getLogger(__name__)
 
 
@@ -51,41 +27,36 @@ class Window(QWidget):
         super().__init__()
         self.state, self._send = state, send
         self.panels: dict[str, Panel] = {}
-        self.docks: dict[str, QDockWidget] = {}
-        self.header, self.area = Header(state), QMainWindow()
+        self.area: DockArea | None = None
+        self.header = Header(state)
         self.console = Console(state, send, self.reset_layout)
+        self._middle: QWidget = notice_label("Waiting for the pipeline.")
         self._part: Part | None = None
+        self._rows = 0
         self._due: dict[str, float] = {}
         self._header_due = float("-inf")
         self.setWindowTitle(f"rtmeg – {state.address}")
         self.setAttribute(Qt.WidgetAttribute.WA_StyledBackground)
         self.setStyleSheet(theme.STYLE)
-        layout = QVBoxLayout(self)
+        self._layout = layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 0, 6, 0)
         layout.setSpacing(2)
         layout.addWidget(self.header)
-        layout.addWidget(self.area, 1)
+        layout.addWidget(self._middle, 1)
         layout.addWidget(self.console)
-        self.area.setDockNestingEnabled(True)
-        for kind in PANELS:
-            self.docks[kind.name] = dock = QDockWidget(kind.title, self.area)
-            dock.setObjectName(kind.name)
-            dock.setFeatures(QDockWidget.DockWidgetFeature.DockWidgetMovable)
-            dock.setWidget(notice_label("Waiting for the pipeline."))
-        self._arrange()
-        self._default, self._layout_file = self.area.saveState(), state_folder() / "layout"
-        self._remembered = False
-        with suppress(OSError):
-            self._remembered = self.area.restoreState(
-                self._layout_file.read_bytes(), _LAYOUT_VERSION
-            )
         shortcut(self, "F11", self._toggle_full_screen)
+
+    @property
+    def docks(self) -> dict[str, QDockWidget]:
+        return self.area.docks if self.area else {}
 
     def refresh(self) -> None:
         """Refresh the panels that are due. Slow ones take turns, so that no frame is long."""
         state = self.state
-        if state.part is not self._part and state.part:
-            self._rebuild(state.part)
+        rows = 3 if self.height() >= _TALL else 2
+        if state.part and (state.part is not self._part or rows != self._rows):
+            self.save_layout()
+            self._rebuild(state.part, rows)
         if state.clock >= self._header_due:
             self._header_due = state.clock + _HEADER_INTERVAL
             self.header.refresh()
@@ -100,36 +71,17 @@ class Window(QWidget):
             self._due[panel.name] = state.clock + panel.interval
             self._refresh_panel(panel)
 
-    def resizeEvent(self, event: QResizeEvent) -> None:
-        super().resizeEvent(event)
-        if not self._remembered:
-            self._share_space()
-
     def closeEvent(self, event: QCloseEvent) -> None:
         self.save_layout()
         super().closeEvent(event)
 
     def save_layout(self) -> None:
-        with suppress(OSError):
-            self._layout_file.parent.mkdir(parents=True, exist_ok=True)
-            self._layout_file.write_bytes(self.area.saveState(_LAYOUT_VERSION).data())
+        if self.area:
+            self.area.save()
 
     def reset_layout(self) -> None:
-        self.area.restoreState(self._default)
-        self._remembered = False
-        self._share_space()
-        self._bring_forward()
-
-    def _bring_forward(self) -> None:
-        """In each stack, the panel in front is one that has something to show, if any has."""
-        part = self._part
-        for place in PLACES:
-            fed = [kind for kind in place if (kind.is_fed(part) if part else not kind.stage)]
-            shown = [k for k in fed if not self.docks[k.name].visibleRegion().isEmpty()]
-            if not (self._remembered and shown):
-                self.docks[
-                    next((k for k in fed if k in _FOREMOST), (fed or place)[0]).name
-                ].raise_()
+        if self._part:
+            self._rebuild(self._part, self._rows, remembered=False)
 
     def _refresh_panel(self, panel: Panel) -> None:
         if self.state.stage_failed(panel.stage):
@@ -143,57 +95,28 @@ class Window(QWidget):
             panel.say(f"This panel stopped: {error!r}. The run is not affected.")
             self._due[panel.name] = float("inf")
 
-    def _rebuild(self, part: Part) -> None:
-        self._part = part
-        for kind in PANELS:
-            dock = self.docks[kind.name]
-            if old := dock.widget():
-                old.hide()
-                old.deleteLater()
-            self.panels[kind.name] = panel = kind(part)
-            panel.send = self._send
-            dock.setWidget(panel)
-            panel.say("Waiting for samples.")
-            panel.show()
-            self._due[kind.name] = float("-inf")
-        self._bring_forward()
-
-    def _arrange(self) -> None:
-        docks, across, down = self.docks, Qt.Orientation.Horizontal, Qt.Orientation.Vertical
-        self.area.addDockWidget(Qt.DockWidgetArea.LeftDockWidgetArea, docks["traces"])
-        for beside, name, direction in (
-            ("traces", "dipole", across),
-            ("traces", "spectra", down),
-            ("spectra", "field_map", across),
-            ("dipole", "synchrony", down),
-            ("synchrony", "mvar_spectra", down),
-        ):
-            self.area.splitDockWidget(docks[beside], docks[name], direction)
-        self.area.setTabPosition(Qt.DockWidgetArea.AllDockWidgetAreas, QTabWidget.TabPosition.North)
-        placed = [
-            name
-            for name, dock in docks.items()
-            if self.area.dockWidgetArea(dock) != Qt.DockWidgetArea.NoDockWidgetArea
-        ]
-        for place in PLACES:
-            [first] = [kind.name for kind in place if kind.name in placed]
-            for kind in place:
-                if kind.name != first:
-                    self.area.tabifyDockWidget(docks[first], docks[kind.name])
-
-    def _share_space(self) -> None:
-        across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
-        for shares, direction, total in (
-            ({"spectra": 0.38, "field_map": 0.24}, across, self.area.width()),
-            ({"traces": 0.62, "dipole": 0.38}, across, self.area.width()),
-            ({"traces": 0.62, "spectra": 0.38}, down, self.area.height()),
-            ({"dipole": 0.39, "synchrony": 0.36, "mvar_spectra": 0.25}, down, self.area.height()),
-        ):
-            sizes = [round(share * total) for share in shares.values()]
-            stacks = [next(p for p in PLACES if name in (k.name for k in p)) for name in shares]
-            for layer in range(max(map(len, stacks))):  # whichever tab is in front sets the size
-                docks = [self.docks[stack[layer % len(stack)].name] for stack in stacks]
-                self.area.resizeDocks(docks, sizes, direction)
+    def _rebuild(self, part: Part, rows: int, remembered: bool = True) -> None:
+        """Arrange the panels anew. While the part is the same, they keep what they show."""
+        kept = self.panels if part is self._part else {}
+        self._part, self._rows, self.panels = part, rows, {}
+        part.drawn = drawn_topics()
+        self.area = area = DockArea(plan(part, rows))
+        for kind in area.plan.kinds:
+            self.panels[kind.name] = panel = kept.get(kind.name) or kind(part)
+            area.docks[kind.name].setWidget(panel)
+            if kind.name not in kept:
+                panel.send = self._send
+                panel.say("Waiting for samples.")
+                self._due[kind.name] = float("-inf")
+        old, self._middle = self._middle, area
+        area.resize(old.size())
+        if remembered:
+            area.restore()
+        self._layout.replaceWidget(old, area)
+        old.hide()
+        old.deleteLater()
+        area.show()
+        self._layout.activate()
 
     def _toggle_full_screen(self) -> None:
         self.setWindowState(self.windowState() ^ Qt.WindowState.WindowFullScreen)

@@ -106,12 +106,14 @@ def test_an_alarm_flashes_and_a_fault_stays_until_acknowledged(window, qtbot):
 
 
 def test_the_layout_is_remembered_and_can_be_reset(window, qtbot):
+    show(window, feed.info(ARRAY))
     window.area.addDockWidget(Qt.DockWidgetArea.TopDockWidgetArea, window.docks["sensors"])
     window.close()
     again = Window(RunState("tcp://127.0.0.1:1"))
     qtbot.addWidget(again)
     with qtbot.waitActive(again):
         again.show()
+    show(again, feed.info(ARRAY))
     assert again.area.dockWidgetArea(again.docks["sensors"]) == Qt.DockWidgetArea.TopDockWidgetArea
     qtbot.keyClick(again, "l", Qt.KeyboardModifier.ControlModifier)
     assert again.docks["sensors"] in again.area.tabifiedDockWidgets(again.docks["spectra"])

@@ -43,16 +43,16 @@ def test_every_panel_shows_every_array(window, make):
     assert window.size().toTuple() == (1366, 768)
 
 
-def test_what_is_not_configured_says_so_until_a_new_part(window):
+def test_only_what_runs_has_a_panel_until_a_new_part(window):
     array = feed.single()
     show(
         window, feed.info(array, config={"dipole": None}, chain=()), *feed.samples(0, noise(array))
     )
-    said = notices(window)
-    assert set(said) == {"dipole", "synchrony", "mvar_spectra", "field_map"}
-    assert "[dipole]" in said["dipole"] and "positions" in said["field_map"]
+    assert set(window.panels) == {"traces", "spectra", "sensors", "stages"} and not notices(window)
+    assert window.docks["traces"].height() == window.area.height()
     array = feed.triaxial(12)
     show(window, feed.info(array, part=2), *feed.samples(0, noise(array)), feed.dipole(1599))
+    assert {"dipole", "field_map"} < set(window.panels) and "feedback" not in window.panels
     assert set(notices(window)) == {"synchrony", "mvar_spectra"}
 
 

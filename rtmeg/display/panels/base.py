@@ -1,6 +1,7 @@
 """What panels share: their life cycle, plain-text labels, a canvas and a styled plot."""
 
 from collections.abc import Callable
+from html import escape
 
 import numpy as np
 import pyqtgraph as pg
@@ -44,6 +45,7 @@ class Panel(QFrame):
     name = ""  # of its dock; saved layouts refer to it
     title = ""
     stage = ""  # the pipeline stage that feeds it, if any
+    topics: tuple[str, ...] = ()  # results that it draws, which "Other results" then leaves out
     interval = 0.0  # seconds between refreshes; 0 is every frame
 
     def __init__(self, part: Part) -> None:
@@ -120,9 +122,24 @@ class Canvas(QWidget):
             self._draw(painter)
 
 
+class _ElasticLabel(QLabel):
+    """A line that is too long ends in an ellipsis, and pointing at it shows the whole."""
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        area, text = self.contentsRect(), self.text()
+        short = self.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, area.width())
+        whole = short == text or self.wordWrap() or "\n" in text
+        self.setToolTip("" if whole else f"<p>{escape(text)}</p>")
+        if whole:
+            super().paintEvent(event)
+            return
+        with QPainter(self) as painter:
+            painter.drawText(area, LEFT, short)
+
+
 def label(text: str = "", colour: str = theme.MUTED, elastic: bool = False) -> QLabel:
     """A label that never reads its text as HTML. An `elastic` one never widens the window."""
-    result = QLabel()
+    result = _ElasticLabel() if elastic else QLabel()
     result.setTextFormat(Qt.TextFormat.PlainText)
     result.setText(text)
     result.setStyleSheet(f"color: {colour};")

@@ -6,7 +6,6 @@ from PySide6.QtGui import QPainter
 
 from rtmeg.display import theme
 from rtmeg.display.panels.base import RIGHT, CaptionedPanel, picture, write
-from rtmeg.display.panels.synchrony import NO_MVAR
 from rtmeg.display.state import Part
 from rtmeg.stream.block import flag_words
 from rtmeg.transport.wire import Message
@@ -25,8 +24,6 @@ class ConnectivityPanel(CaptionedPanel):
 
     def refresh(self) -> str | None:
         newest = self.part.latest.get("connectivity")
-        if not self.part.configured("mvar"):
-            return NO_MVAR
         if newest is None or newest.data is None:
             return "No connectivity has come yet."
         if newest is not self._shown:

@@ -22,8 +22,6 @@ class FeedbackPanel(Panel):
 
     def refresh(self) -> str | None:
         part, newest = self.part, self.part.latest.get("feedback")
-        if not part.configured("feedback"):
-            return "No feedback is configured. Add a [feedback] section to the config."
         if newest is None:
             return "Waiting for the first value."
         rows = part.feedback.columns()

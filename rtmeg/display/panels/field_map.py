@@ -34,6 +34,10 @@ class FieldMapPanel(CaptionedPanel):
         self._palettes = {True: theme.diverging(_LEVELS), False: theme.sequential(_LEVELS)}
         self._image: QImage | None = None
 
+    @classmethod
+    def is_fed(cls, part: Part) -> bool:
+        return part.head is not None and mapped_kind(part.array, part.groups[0][0]) is not None
+
     def refresh(self) -> str | None:
         part, array = self.part, self.part.array
         kind = mapped_kind(array, part.group[0])

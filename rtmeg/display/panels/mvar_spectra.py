@@ -6,7 +6,6 @@ from PySide6.QtGui import QImage, QPainter
 
 from rtmeg.display import theme
 from rtmeg.display.panels.base import RIGHT, CaptionedPanel, picture, write
-from rtmeg.display.panels.synchrony import NO_MVAR
 from rtmeg.display.state import Part
 from rtmeg.display.units import round_up
 from rtmeg.stream.block import flag_words
@@ -28,8 +27,6 @@ class MvarSpectraPanel(CaptionedPanel):
 
     def refresh(self) -> str | None:
         message = self.part.latest.get("spectra")
-        if not self.part.configured("mvar"):
-            return NO_MVAR
         if message is None or message.data is None or not message.data.size:
             return "No MVAR spectra have come yet."
         if message is not self._shown:

@@ -17,11 +17,13 @@ class ResultsPanel(Panel):
 
     @classmethod
     def is_fed(cls, part: Part) -> bool:
-        return bool(part.plain)
+        return bool(part.plain.keys() - part.drawn)
 
     def refresh(self) -> str | None:
         part = self.part
         for name, history in part.courses.items():
+            if name in part.drawn:
+                continue
             rows, topic = history.columns(), part.plain[name]
             times, joined = course_times(rows["sample"], part)
             for field in history.fields[2:]:
@@ -29,8 +31,6 @@ class ResultsPanel(Panel):
                 course.show(times, rows[field], rows["flags"], joined)
                 newest, doubt = quantity(rows[field][-1], unit), flag_words(int(rows["flags"][-1]))
                 course.caption.setText(f"{topic.title}: {field} = {newest}   {doubt}".strip())
-        if not part.plain:
-            return "The results of a [[stage]] of your own would be drawn here."
         return None if self.courses else "Waiting for the first result."
 
     def _course(self, name: str, field: str) -> Course:

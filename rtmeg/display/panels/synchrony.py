@@ -5,8 +5,6 @@ from rtmeg.display.panels.base import Panel
 from rtmeg.display.panels.course import Course, course_times
 from rtmeg.display.state import Part
 
-NO_MVAR = "No MVAR is configured. Add an [mvar] section to the config."
-
 
 class SynchronyPanel(Panel):
     name, title, stage, interval = "synchrony", "Synchronization", "mvar", 0.25
@@ -21,8 +19,6 @@ class SynchronyPanel(Panel):
 
     def refresh(self) -> str | None:
         part = self.part
-        if not part.configured("mvar"):
-            return NO_MVAR
         if not len(part.synchrony):
             return "Waiting for the first MVAR window."
         rows = part.synchrony.columns()
