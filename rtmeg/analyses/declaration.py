@@ -1,30 +1,19 @@
 """The declaration of an analysis: its section of the config, its builder and its topics."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar
 
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
-from rtmeg.settings import Section
 from rtmeg.stream.analysis import Analysis
-from rtmeg.stream.block import Result
-from rtmeg.stream.topics import Topic
+from rtmeg.stream.topics import Publisher
+from rtmeg.stream.topics import Saver as Saver
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from rtmeg.config.model import Config
 
 
-class Saver(Protocol):
-    """Writes an analysis's results into files other than its tables."""
-
-    def write(self, result: Result) -> None: ...
-
-    def close(self) -> None: ...
-
-
-class AnalysisSettings(Section):
+class AnalysisSettings(Publisher):
     """A field of this kind in `Config` is all that the rest of rtmeg needs to run and show it.
 
     Every process imports the declarations, so one whose processor needs numba or SciPy imports it
@@ -36,11 +25,5 @@ class AnalysisSettings(Section):
     patient: ClassVar[bool] = False
 
     @abstractmethod
-    def topics(self) -> tuple[Topic, ...]: ...
-
-    @abstractmethod
     def build(self, config: "Config", array: SensorArray, operator: Operator) -> Analysis:
         """The processor for a cleaned stream that `array` and `operator` describe."""
-
-    def saver(self, folder: "Path", array: SensorArray) -> Saver | None:
-        return None

@@ -11,7 +11,7 @@ from rtmeg.clean.step import Step
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.doubts import geometry_doubts
 from rtmeg.sensors.operator import Operator
-from rtmeg.stream.block import CLEANING, STIMULI, Block, Event, Flag
+from rtmeg.stream.block import CLEANING, STIMULI, Block, Event, Flag, Result
 from rtmeg.types import Matrix
 
 _ARTEFACT = Flag.ARTEFACT.value
@@ -35,6 +35,8 @@ class Chain:
         self._exclusions = Exclusions(array, self._schedule, monitor)
         self.output, self.memory = self._schedule.output, self._schedule.memory
         self._due = 0
+        self._results: list[Result] = []
+        self._checkpoints = [step.checkpoint for step in self._schedule.all_steps]
         self.doubts = geometry_doubts(array)
 
     def __call__(self, data: Matrix) -> Matrix:
@@ -45,6 +47,7 @@ class Chain:
     def process(self, block: Block) -> list[Block]:
         """The cleaned block, in pieces that each have one operator and one set of flags."""
         schedule, exclusions, cleaned = self._schedule, self._exclusions, []
+        tracking = schedule.tracking
         for rest, held in self._finite.parts(block):
             self.catch_up()
             if held and not exclusions.can_do_without(held, rest.start):
@@ -57,6 +60,8 @@ class Chain:
                 if rest.breaks_from(self.position):
                     schedule.restart()
                     exclusions.restart()
+                    if tracking:
+                        tracking.restart()
                 exclusions.obey(rest)
                 if start >= min(self._due, schedule.due):
                     self._advance(start)
@@ -66,6 +71,10 @@ class Chain:
                     e.sample for e in rest.events if e.sample > start and e.kind not in STIMULI
                 ]
                 piece = rest.cut(start, min([self._due, *events]))
+                if tracking:
+                    piece = tracking(piece, usable)
+                    self._results += tracking.tracker.results
+                    tracking.tracker.results.clear()
                 end = exclusions.screen(piece) if usable else piece.stop
                 if end == start:
                     continue  # a channel was excluded, and the others may now be screened
@@ -79,6 +88,27 @@ class Chain:
                 schedule.notices.clear()
                 self.position = start = end
         return cleaned
+
+    def take_results(self) -> list[Result]:
+        """What the tracker has found since the last call."""
+        results, self._results = self._results, []
+        return results
+
+    def new_checkpoint(self) -> dict[str, Matrix] | None:
+        """What the steps could not learn again, if it has changed since the last call."""
+        before, now = self._checkpoints, [step.checkpoint for step in self._schedule.all_steps]
+        if all(old is new for old, new in zip(before, now, strict=True)):
+            return None
+        self._checkpoints = now
+        return {f"{n}.{key}": value for n, own in enumerate(now) for key, value in own.items()}
+
+    def restore(self, checkpoint: dict[str, Matrix]) -> None:
+        """Carry on from an earlier chain's checkpoint."""
+        for number, step in enumerate(self._schedule.all_steps):
+            own = [key for key in checkpoint if key.startswith(f"{number}.")]
+            if own:
+                step.restore({key.partition(".")[2]: checkpoint[key] for key in own})
+        self.set_bads(self.operator.bads)
 
     @property
     def operator(self) -> Operator:

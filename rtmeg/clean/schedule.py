@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import rtmeg.stream.products  # noqa: F401 (compiles before the first sample)
 from rtmeg.clean.filters import running_order
 from rtmeg.clean.step import NEVER, Step
+from rtmeg.clean.tracker import Lookahead, Tracker
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
@@ -16,8 +17,17 @@ class Schedule:
     """`advance` must be called before the sample `due`. `notices` wait for the next block."""
 
     def __init__(self, array: SensorArray, steps: Sequence[Step]) -> None:
-        self._steps, self._names, self.output = running_order(steps), array.names, array
         self._recorded = upstream = Operator.as_recorded(array)
+        trackers = [step for step in steps if isinstance(step, Tracker)]
+        if len(trackers) > 1:
+            raise InputError("A chain can have only one step that tracks the head.")
+        self.tracking = Lookahead(trackers[0]) if trackers else None
+        if trackers:
+            array = trackers[0].bind(array, upstream)
+        steps = [step for step in steps if step not in trackers]
+        self._steps, self._names, self.output = running_order(steps), array.names, array
+        self.all_steps: list[Step] = [*trackers, *self._steps]
+        self._pose: tuple[float, ...] | None = None
         for step in steps:
             if step not in self._steps:  # a filter that runs in two parts
                 step.bind(array, upstream)
@@ -25,7 +35,7 @@ class Schedule:
             self.output = step.bind(self.output, upstream)
             upstream = upstream.then(step.fixed)
         self.operator = self._declared(array.bads)
-        self.memory = sum(step.memory for step in self._steps)
+        self.memory = sum(step.memory for step in self.all_steps)
         self.mixes_channels = any(s.fixed or s.unsettled or s.adaptive for s in self._steps)
         self.due = self.flags = 0
         self.notices: list[Event] = []
@@ -39,16 +49,22 @@ class Schedule:
         return data
 
     def advance(self, sample: int) -> None:
-        dues = [NEVER]
+        dues, moving = [NEVER], False
+        if self.tracking:
+            dues.append(self.tracking.advance(sample))
+            pose, moving = self.tracking.tracker.pose, self.tracking.tracker.moving
+            self._pose = None if pose is None else tuple(pose.ravel().tolist())
         for number, step in enumerate(self._steps):
             was_unsettled = step.unsettled
             dues.append(step.advance(sample))
-            self.notices += [e._replace(sample=sample, source=CLEANING) for e in step.notices]
-            step.notices.clear()
             if was_unsettled and not step.unsettled:
                 self.restart(number + 1)
+        for step in self.all_steps:
+            self.notices += [e._replace(sample=sample, source=CLEANING) for e in step.notices]
+            step.notices.clear()
         self.due = min(dues)
-        self.flags = Flag.WARMUP.value if any(step.warming for step in self._steps) else 0
+        self.flags = Flag.WARMUP.value if any(step.warming for step in self.all_steps) else 0
+        self.flags |= Flag.MOVING.value * moving
         unsettled = (number + 1 for number, step in enumerate(self._steps) if step.unsettled)
         self._learners = next(unsettled, len(self._steps))
         operator = self._declared(self.operator.bads)
@@ -76,6 +92,8 @@ class Schedule:
 
     def _rebuild(self, bads: tuple[str, ...]) -> None:
         upstream = Operator(self._recorded.factors, bads)
+        if self.tracking:
+            self.tracking.upstream = upstream
         for step in self._steps:
             step.rebuild(upstream)
             upstream = upstream.then(step.fixed)
@@ -83,4 +101,4 @@ class Schedule:
 
     def _declared(self, bads: tuple[str, ...]) -> Operator:
         declared = (factor for step in self._steps if (factor := step.declared))
-        return Operator((*self._recorded.factors, *declared), bads)
+        return Operator((*self._recorded.factors, *declared), bads, self._pose)

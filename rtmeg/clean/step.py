@@ -1,8 +1,9 @@
 """What a cleaning step must provide to run in a chain."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Annotated
 
 import numpy as np
@@ -34,6 +35,9 @@ class Step(ABC):
     # whether the step's input is then free of offsets, and of drift too.
     adaptive = False
     offset_free = drift_free = False
+    # What cannot be relearnt from recent samples. Assign a new mapping whenever it changes: the
+    # runtime keeps the latest, and hands it to `restore` when the stage is started again.
+    checkpoint: Mapping[str, Matrix] = MappingProxyType({})
     _warned = False
 
     @cached_property
@@ -82,6 +86,10 @@ class Step(ABC):
         from rtmeg.stream.products import apply_factor
 
         return apply_factor
+
+    def restore(self, checkpoint: Mapping[str, Matrix]) -> None:
+        """Carry on from an earlier instance's `checkpoint`. `rebuild` follows."""
+        self.checkpoint = checkpoint
 
     def restart(self) -> None:  # noqa: B027
         """The next sample does not follow from the last one."""

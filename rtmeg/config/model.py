@@ -16,6 +16,7 @@ from rtmeg.clean.filters import FilterSettings
 from rtmeg.clean.gradiometry import GradiometrySettings
 from rtmeg.clean.harmonic import AmmSettings, HfcSettings
 from rtmeg.clean.sss import SssSettings
+from rtmeg.clean.tracker import TrackerSettings
 from rtmeg.config.runtime import (
     DaySettings,
     NetworkSettings,
@@ -26,7 +27,8 @@ from rtmeg.config.runtime import (
 )
 from rtmeg.config.sensors import HeadSettings, SensorSettings
 from rtmeg.settings import Section
-from rtmeg.stream.topics import Topic
+from rtmeg.stream.block import CLEANING
+from rtmeg.stream.topics import Publisher, Topic
 
 AnyStep = Annotated[
     GradiometrySettings
@@ -61,9 +63,17 @@ class Config(Section):
         listed = {name: section for name, section in self if isinstance(section, AnalysisSettings)}
         return listed | {own.stage: own for own in self.stage}
 
+    def tracker(self) -> TrackerSettings | None:
+        return next((own for _, own in self if isinstance(own, TrackerSettings)), None)
+
+    def publishers(self) -> dict[str, Publisher]:
+        """The sections that have results, by the name of their stage."""
+        tracker = self.tracker()
+        return {**self.analyses(), **({CLEANING: tracker} if tracker else {})}
+
     def topics(self) -> dict[str, tuple[str, Topic]]:
         """What they publish, by its name and with its stage."""
-        return {t.name: (name, t) for name, own in self.analyses().items() for t in own.topics()}
+        return {t.name: (name, t) for name, own in self.publishers().items() for t in own.topics()}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -123,7 +123,9 @@ class RunFolder:
             if topic and topic.table:
                 self._tabulate(topic, result)
             if stage and stage not in self._savers:
-                self._savers[stage] = self._config.analyses()[stage].saver(self.path, self.cleaned)
+                self._savers[stage] = self._config.publishers()[stage].saver(
+                    self.path, self.cleaned
+                )
             if saver := self._savers.get(stage):
                 saver.write(result)
 

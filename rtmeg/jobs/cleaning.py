@@ -7,9 +7,11 @@ from rtmeg.sensors.doubts import geometry_doubts
 
 
 def build_chain(config: Config, array: SensorArray) -> Chain:
+    tracker = config.tracker()
+    listed = [tracker, *config.clean] if tracker else config.clean
     chain = Chain(
         array,
-        [settings.build(config.head.origin) for settings in config.clean],
+        [settings.build(config.head.origin) for settings in listed],
         config.sensors.monitor,
     )
     if chain.doubts:

@@ -101,6 +101,7 @@ def process(
                 writer.mark_bad(cleaned.operator.bads if cleaned.operator else ())
                 folder.write(pipeline.analyse(cleaned))
                 meter.add(block, cleaned)
+            folder.write(pipeline.chain.take_results())
             if intake.position >= (len(levels) + 1) * _METER_SECONDS * array.sfreq:
                 levels.append(meter.db())
             folder.flush()

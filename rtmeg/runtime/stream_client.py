@@ -153,14 +153,12 @@ class StreamClient:
 
     def _operator_of(self, header: Json) -> Operator | None:
         """The operator that a header names: the same object for as long as it is the same."""
-        key = numbers, bads = header.get("factors"), header.get("bads")
+        key = numbers, bads, pose = header.get("factors"), header.get("bads"), header.get("pose")
         if numbers is not None and key != self._operator[0]:
             with checked():
                 factors = {n: self._factors.get(n) or self._fetch_factor(n) for n in numbers}
-                self._operator = (
-                    key,
-                    Operator(tuple(factors[n] for n in numbers), tuple(bads or ())),
-                )
+                listed, pose = tuple(factors[n] for n in numbers), tuple(pose) if pose else None
+                self._operator = key, Operator(listed, tuple(bads or ()), pose)
             upcoming = [n for n in self._factors if n > max(factors, default=0)][-16:]
             self._factors = factors | {n: self._factors[n] for n in upcoming}
         return self._operator[1]

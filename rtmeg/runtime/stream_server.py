@@ -101,7 +101,8 @@ class StreamServer:
     def _fields(self, operator: Operator | None) -> Json:
         if operator is None:
             return {}
-        return {"factors": [self._numbers[f] for f in operator.factors], "bads": operator.bads}
+        fields = {"factors": [self._numbers[f] for f in operator.factors], "bads": operator.bads}
+        return fields | ({"pose": operator.pose} if operator.pose else {})
 
     def _serve(self) -> None:
         while True:

@@ -71,10 +71,14 @@ class Operator:
 
     `bads` are the channels not to be trusted now. While they stay the same, adaptive steps
     only swap their factor, which may project out a few more patterns or fewer.
+
+    `pose` is the tracked transform from device to head, row by row, or None while the array's own
+    holds. The factors act on fields as they reach the sensors at that pose.
     """
 
     factors: tuple[Factor, ...] = ()
     bads: tuple[str, ...] = ()
+    pose: tuple[float, ...] | None = None
 
     @classmethod
     def as_recorded(cls, array: SensorArray) -> Self:

@@ -21,11 +21,13 @@ class Flag(IntFlag):
     MISFIT = 128  # a dipole in the head does not explain the field
     UNCERTAIN = 256  # the position is too loosely determined to use
     SHIFTED = 512  # the value is not comparable with earlier ones
+    MOVING = 1024  # the head was moving quickly
 
 
 _FLAG_WORDS = (
     *("gap", "warming up", "artefact", "failed", "stale"),
     *("no clear source", "two sources", "not a dipole", "position uncertain", "level shifted"),
+    "head moving",
 )
 
 

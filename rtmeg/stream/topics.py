@@ -1,10 +1,15 @@
 """What an analysis publishes. Tables, `info`, the terminal and the default plots follow from it."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
 
+from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.units import quantity
-from rtmeg.stream.block import RESERVED, flag_words
+from rtmeg.settings import Section
+from rtmeg.stream.block import RESERVED, Result, flag_words
 from rtmeg.types import Json
 
 _MOST_PLOTTED = 3
@@ -56,6 +61,24 @@ class Topic:
             f"{name} {quantity(values.get(name), self.columns.get(name, ''))}" for name in names
         ]
         return " ".join(shown + [f"({flag_words(flags)})"] * bool(shown and flags))
+
+
+class Saver(Protocol):
+    """Writes results into files other than their tables."""
+
+    def write(self, result: Result) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Publisher(Section):
+    """A section of the config whose processor has results."""
+
+    @abstractmethod
+    def topics(self) -> tuple[Topic, ...]: ...
+
+    def saver(self, folder: Path, array: SensorArray) -> Saver | None:
+        return None
 
 
 EVENTS = Topic("event", table="events.tsv", columns=units({"kind value length source": ""}))

@@ -7,12 +7,13 @@ from rtmeg.errors import InputError
 from rtmeg.jobs.cleaning import build_chain
 from rtmeg.outputs.relay import StreamRelay
 from rtmeg.runtime.link import Link
-from rtmeg.runtime.protocol import CLEANED, OUTPUT, RAW
+from rtmeg.runtime.protocol import CHECKPOINT, CLEANED, OUTPUT, RAW
 from rtmeg.runtime.ring import Ring, ring_capacity
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.stream_server import StreamServer
 from rtmeg.runtime.tasks import Output, Task
 from rtmeg.stream.block import CLEANING, Flag, Result
+from rtmeg.transport.payloads import pack_arrays, unpack_arrays
 
 
 def run(link: Link) -> None:
@@ -25,6 +26,8 @@ def run(link: Link) -> None:
         warm_at = resume.emitted + chain.memory
         with suppress(InputError):
             chain.set_bads(resume.bads)
+        if link.checkpoint is not None:
+            chain.restore(unpack_arrays(link.checkpoint))
     ring = Ring(len(array), ring_capacity(array, config.runtime.ring / 2), position)
     server = StreamServer(link, CLEANED, len(array), ring, chain.operator)
     client, meter = StreamClient(link, RAW, array, position), ShieldingMeter(array)
@@ -53,12 +56,15 @@ def run(link: Link) -> None:
                     Result.of_event(e) for e in cleaned.events if e.source.startswith(CLEANING)
                 )
                 meter.add(block, cleaned)
+            link.publish(r for r in chain.take_results() if r.sample + 1 >= sent)
             link.progress.sample, link.progress.bads = block.stop, chain.operator.bads
         measuring = client.position >= measured + array.sfreq
         if chain.due or measuring:
             client.rest()
             chain.catch_up()
             server.announce(chain.operator)
+            if checkpoint := chain.new_checkpoint():
+                link.tell(CHECKPOINT, data=pack_arrays(checkpoint))
         if measuring:
             link.report.shielding, measured = meter.db(), client.position
     server.end()
