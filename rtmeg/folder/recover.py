@@ -20,7 +20,7 @@ def recover(folder: Path) -> list[str]:
     parts = [folder, *sorted(folder.glob("part-*/"))]
     if not any((part / name).exists() for part in parts for name in names):
         raise InputError(f"{folder} holds no {run_folder.ACQUIRED}. Give a run folder.")
-    _check_idle(folder, parts)
+    check_idle(folder, parts)
     report = []
     for part in parts:
         run_folder.is_run_folder(part)
@@ -35,7 +35,7 @@ def recover(folder: Path) -> list[str]:
     return report
 
 
-def _check_idle(folder: Path, parts: list[Path]) -> None:
+def check_idle(folder: Path, parts: list[Path]) -> None:
     """Growth is watched too, for disks whose locks do not reach from one machine to another."""
 
     def sizes() -> list[int]:
