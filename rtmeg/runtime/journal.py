@@ -1,10 +1,11 @@
 """The supervisor's account of a run: results into the folder, and totals."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from rtmeg.folder.run_folder import RunFolder
+from rtmeg.runtime import latency
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, RECORDER
 from rtmeg.runtime.stage import Stage
 from rtmeg.stream.block import Result
@@ -22,11 +23,15 @@ class Totals:
     shielding: float | None
     stages: dict[str, StageStatus]
     folder: Path | None
+    latencies: dict[str, Json | None] = field(default_factory=dict)  # over the whole run
 
     def stored(self) -> Json:
         """As `run.json` holds them."""
-        kept = ("state", "sample", "latency", "skipped", "restarts")
+        kept = ("state", "sample", "skipped", "restarts")
         stages = {name: {k: getattr(s, k) for k in kept} for name, s in self.stages.items()}
+        for name, stage in stages.items():
+            spread = self.latencies.get(name)
+            stage.update(latency=spread["median"] if spread else None, latencies=spread)
         counts = {"samples": self.samples, "gaps": self.gaps, "lost": self.lost}
         return counts | {"shielding": self.shielding, "stages": stages}
 
@@ -90,4 +95,5 @@ class Journal:
             stages[CLEAN].report.shielding,
             {name: stage.status() for name, stage in stages.items()},
             self.folder.path if self.folder else None,
+            {name: latency.summary(stage.latencies) for name, stage in stages.items()},
         )

@@ -14,6 +14,7 @@ import zmq
 
 from rtmeg import clock
 from rtmeg.runtime import protocol
+from rtmeg.runtime.latency import Latencies
 from rtmeg.runtime.protocol import Beat, Directive, Report, Route, Sender
 from rtmeg.stream.block import Event, Result
 from rtmeg.transport.messages import Command, Typed, header_of, parse
@@ -58,7 +59,7 @@ class Link:
         self.report, self.directive = Report(), Directive()
         self.progress = self.report.progress
         self.commands: deque[Command] = deque()
-        self.latencies: deque[float] = deque(maxlen=200)
+        self.latencies = Latencies()
         self.sfreq = 1.0
         self.dropped = 0
         self.orphaned = False
@@ -120,7 +121,9 @@ class Link:
         self.beat_now()
 
     def wait_to_go(self) -> None:
-        self.wait(lambda: self.directive.go)
+        if not self.directive.go:
+            self.wait(lambda: self.directive.go)
+            self.latencies.begin()
 
     def publish(self, results: Iterable[Result], arrived: float | None = None) -> None:
         for result in results:
@@ -180,13 +183,13 @@ class Link:
                     self._receive(frames)
 
     def _beat(self, now: float) -> list[bytes]:
-        latencies = sorted(self.latencies.copy())
         beat = Beat(
             self.report,
             public_key=self.contact.keys.public if self.contact.keys else None,
             assigned=self._assignment is not None,
             busy=now - self._ticked,
-            latency=latencies[len(latencies) // 2] if latencies else None,
+            latency=self.latencies.median(),
+            latencies=self.latencies.take_bins(),
             cpu=time.process_time(),
             dropped=self.dropped,
             sent=clock.unix(),

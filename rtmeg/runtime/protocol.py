@@ -64,6 +64,7 @@ class Beat:
     assigned: bool = False
     busy: float = 0.0  # seconds since its loop last turned
     latency: float | None = None
+    latencies: list[tuple[int, int]] = field(default_factory=list)  # new counts, by bin
     cpu: float = 0.0
     dropped: int = 0
     sent: float = 0.0

@@ -1,6 +1,7 @@
 """What the supervisor knows of one stage, and keeping it alive."""
 
 import subprocess
+from collections import Counter
 from math import inf
 
 from rtmeg.runtime import process
@@ -31,6 +32,7 @@ class Stage:
         self.token: str | None = None
         self.restarts = 0
         self.emitted = 0  # the index after its last result
+        self.latencies: Counter[int] = Counter()  # of all its processes, by bin
         self.was_ready = False
         self.problem = ""
         self.heard = 0.0
@@ -74,6 +76,7 @@ class Stage:
                 self.restarts += 1
             self.token = token
         self.beat, self.peer, self.host, self.heard = beat, peer, host, now
+        self.latencies.update(dict(beat.latencies))
         # A starting process knows nothing yet, so what the last one reached still stands.
         if beat.report.state != "starting":
             self.progress = beat.report.progress
