@@ -1,7 +1,7 @@
 """Units as files and people spell them."""
 
 import re
-from math import floor, isfinite, log10
+from math import floor, inf, isfinite, log10, pi
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
@@ -92,14 +92,53 @@ MISSING = "–"
 _SI_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnµm", "", *"kMGT"], strict=True))
 
 
+# By SI unit: the factor to, and the name of, the unit that takes the prefix.
+_WRITTEN = {"T/m": (1e-2, "T/cm"), "A·m": (1.0, "Am")}
+_PREFIXED = ("T", "T/m", "A·m", "V", "A", "m", "s")
+_FIXED = {"m³": (1e9, "mm³"), "rad": (180 / pi, "°")}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(.*)")
+
+
+def squared(unit: str) -> str:
+    return unit and (f"{unit}²" if unit.isalpha() and not unit.endswith("Am") else f"({unit})²")
+
+
+def _prefixed(unit: str, power: int) -> tuple[float, str]:
+    """The factor to, and the name of, an SI unit or its square with the prefix for 10**`power`."""
+    root = unit.strip("()²")
+    factor, name = _WRITTEN.get(root, (1.0, root))
+    factor, name = factor / 10.0**power, _SI_PREFIXES[power] + name
+    return (factor, name) if root == unit else (factor**2, squared(name))
+
+
+def readable_unit(size: float, unit: str) -> tuple[float, str]:
+    """The factor to, and the name of, the unit in which values of about this size are read."""
+    if unit.strip("()²") not in _PREFIXED:
+        return _FIXED.get(unit, (1.0, unit))
+    size = float(f"{abs(size) * _prefixed(unit, 0)[0]:.3g}")
+    decades = log10(size) if 0 < size < inf else 0.0
+    # A square spans six decades with each prefix: from 0.01 to 10000.
+    power = 3 * floor(((decades + 2) / 6 if unit.endswith("²") else decades / 3) + 1e-9)
+    return _prefixed(unit, min(max(power, min(_SI_PREFIXES)), 0))
+
+
 def quantity(value: float | None, unit: str) -> str:
-    """Three digits and an SI prefix, as in "250 fT". Gradients are per centimetre."""
+    """Three digits and an SI prefix, as in "250 fT" or "15.4 nAm". Gradients are per centimetre."""
     if value is None or not isfinite(value):
         return MISSING
-    if unit == "T/m":
-        value, unit = value / 100, "T/cm"
-    value = float(f"{value:.3g}")
-    power = 3 * floor(log10(abs(value)) / 3 + 1e-9) if value else 0
-    if not unit or power not in _SI_PREFIXES:
-        return f"{value:.3g} {unit}".rstrip()
-    return f"{value / 10.0**power:.3g} {_SI_PREFIXES[power]}{unit}"
+    factor, name = readable_unit(value, unit)
+    return f"{float(f'{factor * value:.3g}'):zg} {name}".rstrip().replace(" °", "°")
+
+
+def parse_quantity(text: str, unit: str) -> float | None:
+    """The SI value of text as `quantity` writes it, or of a bare number; None if it is neither."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"[\s()·*^]", "", name).translate(str.maketrans("µμ²", "uu2"))
+
+    match = _QUANTITY.fullmatch(text.strip().replace("−", "-"))
+    known = [(1.0, ""), (1.0, unit), readable_unit(1.0, unit)]
+    if unit.strip("()²") in _PREFIXED:
+        known += [_prefixed(unit, power) for power in _SI_PREFIXES]
+    factor = {plain(name): factor for factor, name in known}.get(plain(match[2])) if match else None
+    return float(f"{float(match[1]) / factor:.15g}") if match and factor else None

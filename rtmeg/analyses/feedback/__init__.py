@@ -10,6 +10,7 @@ from rtmeg.analyses.spaces import NoiseSettings
 from rtmeg.errors import suggestion
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.units import quantity, squared
 from rtmeg.settings import (
     Code,
     ConfigPath,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from rtmeg.config.model import Config
 
 _SIGNALS = {"channels", "position", "radius", "baseline", "noise_cov", "reject"}
+COUPLINGS = ("coherence", "pdc", "dtf")
 # The keys that each feature takes. A user's own takes those of OWN.
 FEATURES = {
     "envelope": _SIGNALS | {"band", "delay"},
@@ -39,15 +41,22 @@ FEATURES = {
     "laterality": _SIGNALS | {"band", "window", "against"},
     "dipole": {"position", "radius"},
     "synchrony": {"channels"},
-} | {name: {"channels", "band"} for name in ("coherence", "pdc", "dtf")}
+} | {name: {"channels", "band"} for name in COUPLINGS}
 OWN = _SIGNALS | {"window", "options"}
 _NEEDED = {"band", "over", "against"}
 _TAKEN = RESERVED | {"value", "block", "threshold", "z", "level", "reward", "withheld"}
 Band = tuple[float, float]
 
 
+def unit_of(values: Json, name: str = "value") -> str:
+    """The SI unit of a feature in a result."""
+    known = values.get("units")
+    return known.get(name, "") if isinstance(known, dict) else ""
+
+
 def _wording(values: Json, flags: int) -> str:
-    shown = f"withheld ({values['withheld']})" if values["withheld"] else f"{values['value']:.3g}"
+    value = quantity(values["value"], unit_of(values))
+    shown = f"withheld ({values['withheld']})" if values["withheld"] else value
     return f"{values.get('block', 'feedback')} {shown}"
 
 
@@ -91,6 +100,14 @@ class FeatureSettings(NoiseSettings):
         if self.channels and (unused := given & {"radius", "baseline", "noise_cov"}):
             raise ValueError(f"{min(unused)} goes with position, not with channels")
         return self
+
+    def unit(self, array: SensorArray) -> str:
+        """The value's SI unit. A ratio has none, and that of a user's own feature is not known."""
+        if self.feature not in ("envelope", "power", "dipole"):
+            return ""
+        picks = array.find(self.channels, "[feedback] channels") if self.channels else ()
+        unit = array.units[picks[0]] if len(picks) else "A·m"
+        return squared(unit) if self.feature == "power" else unit
 
 
 class NamedFeatureSettings(FeatureSettings):

@@ -10,7 +10,14 @@ import numpy as np
 from rtmeg.analyses.custom.guard import as_number
 from rtmeg.analyses.custom.user_code import load_callable
 from rtmeg.analyses.dipole import DipoleSettings
-from rtmeg.analyses.feedback import FeatureSettings, FeedbackSettings, ProtocolSettings, features
+from rtmeg.analyses.feedback import (
+    COUPLINGS,
+    FeatureSettings,
+    FeedbackSettings,
+    ProtocolSettings,
+    bands,
+    features,
+)
 from rtmeg.analyses.feedback.features import Feature, Measure, ResultFeature, SignalFeature
 from rtmeg.analyses.feedback.loop import Feedback
 from rtmeg.analyses.feedback.protocol import BLOCKS, Protocol, Sham
@@ -29,8 +36,6 @@ from rtmeg.text.delimited import numbers, read_rows
 if TYPE_CHECKING:
     from rtmeg.config.model import Config
 
-_DELAY, _WINDOW = 0.1, 0.5
-
 
 def build(
     settings: FeedbackSettings, config: "Config", array: SensorArray, operator: Operator
@@ -38,7 +43,13 @@ def build(
     maker = _FeatureMaker(config, array, operator)
     made = {"value": maker.make(settings)} | {more.name: maker.make(more) for more in settings.also}
     protocol = _protocol(settings.protocol) if settings.protocol else None
-    return Feedback(array, made, settings.hop, protocol, settings.max_age, operator)
+    first = made["value"]
+    feedback = Feedback(array, made, settings.hop, protocol, settings.max_age, operator)
+    if settings.band:
+        feedback.for_band = lambda band: maker.make(
+            settings.model_copy(update={"band": band}), first
+        )
+    return feedback
 
 
 class _FeatureMaker:
@@ -48,8 +59,10 @@ class _FeatureMaker:
         self.config, self.array, self.operator = config, array, operator
         self._models: dict[str, Mvar] = {}
 
-    def make(self, settings: FeatureSettings) -> Feature:
-        feature = self._make(settings)
+    def make(self, settings: FeatureSettings, like: Feature | None = None) -> Feature:
+        """With the signals of the feature that it is `like`, so that a virtual sensor stays tuned."""
+        feature = self._make(settings, like.groups if isinstance(like, SignalFeature) else ())
+        feature.band, feature.unit = settings.band, settings.unit(self.array)
         feature.frequency = sum(settings.band) / 2 if settings.band else None
         feature.watch = self._watch(feature, settings)
         return feature
@@ -64,10 +77,12 @@ class _FeatureMaker:
             return None
         bodily = np.isin(picks, self.array.of_kind("emg", "eog", "ecg")).any()
         muscle = self.config.feedback.muscle and not bodily
-        bands = [band for band in (s.band, s.over) if band]
-        return Watch(groups, feature.window, bands, narrow=bool(own), muscle=muscle, flat=bool(own))
+        spared = [band for band in (s.band, s.over) if band]
+        return Watch(
+            groups, feature.window, spared, narrow=bool(own), muscle=muscle, flat=bool(own)
+        )
 
-    def _make(self, s: FeatureSettings) -> Feature:
+    def _make(self, s: FeatureSettings, groups: Sequence[Signals]) -> Feature:
         if s.feature == "dipole":
             assert s.position and s.radius is not None
             if not s.radius:
@@ -78,17 +93,17 @@ class _FeatureMaker:
             if s.channels and self.config.mvar:
                 raise InputError("synchrony takes its channels from [mvar]. Remove them here.")
             return ResultFeature(self._mvar(s.channels), "synchrony", lambda r: r.values["s"])
-        if s.feature in ("coherence", "pdc", "dtf"):
+        if s.feature in COUPLINGS:
             return features.coupling(
                 self._mvar(s.channels), s.feature, s.channels or (), s.band or ()
             )
-        groups = [
+        groups = groups or [
             self._signals(place, s) for place in (s.channels or s.position, s.against) if place
         ]
         if s.feature == "envelope":
-            delay = _DELAY if s.delay is None else s.delay
+            delay = bands.DELAY if s.delay is None else s.delay
             return features.envelope(groups[0], s.band or (), delay, s.reject)
-        n = self.array.samples(s.window or _WINDOW)
+        n = self.array.samples(s.window or bands.WINDOW)
         return SignalFeature(self._measure(s, n), groups, n, s.reject)
 
     def _measure(self, s: FeatureSettings, n: int) -> Measure:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import solve_toeplitz
 
-from rtmeg.errors import InputError
-from rtmeg.limits import MAX_WINDOW_SECONDS, check_memory
+from rtmeg.analyses.feedback.bands import envelope_seconds
+from rtmeg.limits import check_memory
 from rtmeg.types import Matrix, Vector
 
 _IN_BAND = 12.0  # weight of an error at the centre or its negative, against one outside the band
@@ -25,12 +25,7 @@ _DRIFT = 100.0  # of the slowest frequencies, where recordings are strongest
 def envelope_filter(band: Sequence[float], delay: float, sfreq: float) -> Vector:
     """Complex weights for a window's samples, oldest first. The sum's magnitude is the amplitude."""
     centre, width = (band[0] + band[1]) / 2, band[1] - band[0]
-    seconds = max(3 / width, 2 / centre, 2 * delay)
-    if seconds > MAX_WINDOW_SECONDS:
-        raise InputError(
-            f"The envelope of {band[0]:g} to {band[1]:g} Hz needs a window of {seconds:.4g} s; "
-            f"the limit is {MAX_WINDOW_SECONDS:g} s. Widen the band."
-        )
+    seconds = envelope_seconds(band, delay)
     size = round(_BYTES_PER_TAP * sfreq * seconds)
     check_memory(size, "The design of the envelope's filter", "Widen the band.")
     lags = np.arange(max(8, round(sfreq * seconds))) / sfreq

@@ -8,6 +8,7 @@ from statistics import median
 
 import numpy as np
 
+from rtmeg.analyses.feedback.bands import check_band, check_cycle
 from rtmeg.analyses.feedback.envelope import envelope_filter
 from rtmeg.analyses.feedback.signals import Signals, VirtualSensor
 from rtmeg.analyses.feedback.watch import Watch
@@ -33,6 +34,8 @@ class Feature(ABC):
     window = 1
     delay = 0.0
     frequency: float | None = None
+    band: tuple[float, float] | None = None
+    unit = ""
     helpers: Sequence[WindowedAnalysis] = ()
     watch: Watch | None = None
 
@@ -75,14 +78,6 @@ class SignalFeature(Feature):
         return self.measure(*parts), 0 if plausible else Flag.ARTEFACT.value
 
 
-def check_band(band: Sequence[float], sfreq: float) -> None:
-    if not 0 < band[0] < band[1] < sfreq / 2:
-        raise InputError(
-            f"The band {list(band)} must rise from above 0 to below the Nyquist frequency, "
-            f"{sfreq / 2:g} Hz."
-        )
-
-
 def envelope(
     signals: Signals, band: Sequence[float], delay: float, reject: float | None
 ) -> Feature:
@@ -102,8 +97,7 @@ def envelope(
 def band_power(band: Sequence[float], n: int, sfreq: float) -> Measure:
     """The mean over signals of the power in the band, from a Hann periodogram of `n` samples."""
     check_band(band, sfreq)
-    if n * band[0] < sfreq:
-        raise InputError(f"A window of {n / sfreq:g} s is less than a cycle at {band[0]:g} Hz.")
+    check_cycle(band, n, sfreq)
     count = int(2 * n * (band[1] - band[0]) / sfreq) + 2
     step, taper = (band[1] - band[0]) / count, np.hanning(n + 2)[1:-1]
     scale = sqrt(2 * step / (sfreq * taper @ taper))

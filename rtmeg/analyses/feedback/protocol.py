@@ -60,6 +60,9 @@ class Protocol:
         self._state = {"time": -1.0, "count": 0.0, "mean": 0.0, "squares": 0.0, "block": 0.0}
         self._state |= {"threshold": nan if threshold is None else threshold}
         self._state |= {"due": 0.0, "tries": 0.0, "hits": 0.0, "trained": 0.0, "reach": 0.0}
+        # The operator's threshold, and the time until which the baseline is measured again.
+        self._state |= {"held": nan, "again": 0.0}
+        self._baseline = max((length for name, length in blocks if name == "baseline"), default=0.0)
 
     def _check(self) -> None:
         if "training" not in self._names:
@@ -91,22 +94,39 @@ class Protocol:
     def describe(self) -> str:
         return f"{self.rule} protocol of {self._edges[-1]:g} s"
 
+    def hold(self, threshold: float | None) -> None:
+        """Use this threshold in place of the rule's, or with None the rule's again."""
+        self._state["held"] = nan if threshold is None else threshold
+
+    def start_over(self, time: float) -> None:
+        """The feature has changed, so forget its values, and take as long a baseline from now."""
+        self._recent.clear()
+        self._state.update(count=0.0, mean=0.0, squares=0.0, reach=0.0, due=0.0)
+        self._state["threshold"] = nan if self._given is None else self._given
+        self._state["again"] = time + self._baseline if self._baseline else 0.0
+
     def __call__(self, time: float, value: float) -> Json:
         """`value` is NaN if it is not to be trusted; then so are the level and the reward."""
         number, state = bisect_right(self._edges, time + 1e-9), self._state
         block = self._names[number]
         fresh = time > state["time"]  # a restarted stage sees some values again
         if fresh and block == "baseline" and number != state["block"]:
-            state.update(count=0.0, mean=0.0, squares=0.0)
+            state.update(count=0.0, mean=0.0, squares=0.0, again=0.0)
+        if fresh and time >= state["again"] and state["count"] >= _FEWEST_VALUES:
+            state["again"] = 0.0
         if fresh:
             state["trained"] += (time - state["time"]) * (
                 block == "training" and state["time"] >= 0
             )
             state.update(time=time, block=number)
-        if fresh and isfinite(value) and block in ("baseline", "training"):
-            self._learn(time, value, block)
+        measured = "baseline" if state["again"] else block
+        if fresh and isfinite(value) and measured in ("baseline", "training"):
+            self._learn(time, value, measured)
         mean, spread = self._norm()
-        threshold, level = state["threshold"], nan
+        unset = state["again"] and self.rule in ("zscore", "staircase")
+        threshold, level = nan if unset else state["threshold"], nan
+        if isfinite(state["held"]):
+            threshold = state["held"]
         if block == "training" and isfinite(value):
             scale = self._scale() or 1.0
             level = 0.5 + 0.5 * tanh(self._sign * (value - threshold) / (2 * scale))
@@ -123,7 +143,9 @@ class Protocol:
     def _scale(self) -> float:
         """The baseline's spread or, if it has none, a share of the largest value so far."""
         spread = self._norm()[1]
-        return spread if spread > 0 else (abs(self._given or 0.0) or self._state["reach"]) / 4
+        held = self._state["held"]
+        fixed = held if isfinite(held) else self._given or 0.0
+        return spread if spread > 0 else (abs(fixed) or self._state["reach"]) / 4
 
     def _learn(self, time: float, value: float, block: str) -> None:
         state = self._state
