@@ -105,8 +105,9 @@ class FeatureSettings(NoiseSettings):
         """The value's SI unit. A ratio has none, and that of a user's own feature is not known."""
         if self.feature not in ("envelope", "power", "dipole"):
             return ""
-        picks = array.find(self.channels, "[feedback] channels") if self.channels else ()
-        unit = array.units[picks[0]] if len(picks) else "A·m"
+        unit = "A·m"
+        if self.channels:
+            unit = array.units[array.find(self.channels, "[feedback] channels")[0]]
         return squared(unit) if self.feature == "power" else unit
 
 

@@ -1,13 +1,20 @@
 """The feedback analysis: features at a common hop, and a protocol on the first of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import ceil, isfinite, nan
 
 import numpy as np
 
 from rtmeg.analyses.custom.guard import Guard
 from rtmeg.analyses.feedback import protocol as protocols
-from rtmeg.analyses.feedback.changes import BAND, CHANGES, parse_band, parse_threshold
+from rtmeg.analyses.feedback.changes import (
+    BAND,
+    CHANGES,
+    THRESHOLD,
+    band_words,
+    parse_band,
+    parse_threshold,
+)
 from rtmeg.analyses.feedback.features import Feature
 from rtmeg.analyses.feedback.protocol import Protocol
 from rtmeg.analyses.feedback.watch import FLAT, MUSCLE, Watch
@@ -53,6 +60,7 @@ class Feedback(WindowedAnalysis):
         self._adopt(features["value"])
         self._shortest, self._filling = window, 0  # the index from which a longer window is full
         self._changed = -1  # the sample of the latest change
+        self._configured, self._inherited = self.features["value"].band, list[Result]()
         # A percentile follows the feature to a new level; other thresholds stay behind.
         self._harmless = Flag.SHIFTED.value if protocol and protocol.rule == "percentile" else 0
         self._guard, self._block, self._saved = Guard("feedback"), "waiting", -1
@@ -81,7 +89,8 @@ class Feedback(WindowedAnalysis):
         return all(helper.active for helper in self.features["value"].helpers)
 
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
-        results, done = [], self._changed  # a restarted stage sees some changes again
+        results, self._inherited = self._inherited, []
+        done = self._changed  # a restarted stage sees some changes again
         changes = [e for e in block.events if e.source == OPERATOR and e.kind in CHANGES]
         for event in sorted(changes, key=lambda event: event.sample):
             if event.sample > done:
@@ -186,26 +195,44 @@ class Feedback(WindowedAnalysis):
 
     def _save(self, sample: int) -> None:
         second = sample // self.array.samples(_CHECKPOINT_SECONDS)
-        parts = [keeper.checkpoint for keeper in self._keepers]
-        parts += [self.protocol.save()] if self.protocol and second != self._saved else []
-        if second != self._saved and (any(parts) or self._changed >= 0):
-            self.checkpoint = {
-                f"{n} {k}": v for n, part in enumerate(parts) for k, v in part.items()
-            }
-            if self._changed >= 0:
-                band = self.features["value"].band or ()
-                self.checkpoint["changed"] = np.array([self._changed, self._filling])
-                self.checkpoint["band"] = np.array(band)
+        if second != self._saved:
+            parts = [keeper.checkpoint for keeper in self._keepers]
+            self.checkpoint = _joined(parts + ([self.protocol.save()] if self.protocol else []))
+            self.checkpoint["changed"] = np.array([self._changed, self._filling])
+            self.checkpoint[BAND] = np.array(self.features["value"].band or ())
         self._saved = second
 
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         self.checkpoint = checkpoint
-        if band := checkpoint.get("band", np.zeros(0)).tolist():
+        if band := checkpoint.get(BAND, np.zeros(0)).tolist():
             self._retune((band[0], band[1]), 0)
         self._changed, self._filling = map(int, checkpoint.get("changed", (-1, 0)))
         loaders = [keeper.restore for keeper in self._keepers]
-        for n, load in enumerate(loaders + ([self.protocol.load] if self.protocol else [])):
-            if part := {
-                k.partition(" ")[2]: v for k, v in checkpoint.items() if k.startswith(f"{n} ")
-            }:
-                load(part)
+        _hand_out(checkpoint, loaders + ([self.protocol.load] if self.protocol else []))
+
+    def lasting(self) -> dict[str, Matrix]:
+        """The helpers' baselines and the operator's changes. A protocol begins anew in each run."""
+        lasting = _joined(helper.lasting() for helper in self._helpers)
+        if (band := self.features["value"].band) != self._configured:
+            lasting[BAND] = np.array(band)
+        if self.protocol and self.protocol.held is not None:
+            lasting[THRESHOLD] = np.array([self.protocol.held])
+        return lasting
+
+    def inherit(self, lasting: dict[str, Matrix]) -> None:
+        _hand_out(lasting, [helper.inherit for helper in self._helpers])
+        for kind, words in (BAND, band_words), (THRESHOLD, lambda held: repr(held[0])):
+            if kind in lasting:  # logged, since the config does not say it
+                event = Event(-1, kind, words(lasting[kind].tolist()), source="earlier run")
+                logged = Result.of_event(event._replace(sample=0))
+                self._inherited += self._obey(event, 0) or [logged]
+
+
+def _joined(parts: Iterable[dict[str, Matrix]]) -> dict[str, Matrix]:
+    return {f"{n} {key}": value for n, part in enumerate(parts) for key, value in part.items()}
+
+
+def _hand_out(joined: dict[str, Matrix], takers: list[Callable[[dict[str, Matrix]], None]]) -> None:
+    for n, take in enumerate(takers):
+        if part := {k.partition(" ")[2]: v for k, v in joined.items() if k.startswith(f"{n} ")}:
+            take(part)

@@ -94,6 +94,10 @@ class Protocol:
     def describe(self) -> str:
         return f"{self.rule} protocol of {self._edges[-1]:g} s"
 
+    @property
+    def held(self) -> float | None:
+        return self._state["held"] if isfinite(self._state["held"]) else None
+
     def hold(self, threshold: float | None) -> None:
         """Use this threshold in place of the rule's, or with None the rule's again."""
         self._state["held"] = nan if threshold is None else threshold
@@ -125,8 +129,7 @@ class Protocol:
         mean, spread = self._norm()
         unset = state["again"] and self.rule in ("zscore", "staircase")
         threshold, level = nan if unset else state["threshold"], nan
-        if isfinite(state["held"]):
-            threshold = state["held"]
+        threshold = threshold if self.held is None else self.held
         if block == "training" and isfinite(value):
             scale = self._scale() or 1.0
             level = 0.5 + 0.5 * tanh(self._sign * (value - threshold) / (2 * scale))
@@ -143,8 +146,7 @@ class Protocol:
     def _scale(self) -> float:
         """The baseline's spread or, if it has none, a share of the largest value so far."""
         spread = self._norm()[1]
-        held = self._state["held"]
-        fixed = held if isfinite(held) else self._given or 0.0
+        fixed = self.held or self._given or 0.0
         return spread if spread > 0 else (abs(fixed) or self._state["reach"]) / 4
 
     def _learn(self, time: float, value: float, block: str) -> None:
