@@ -16,7 +16,7 @@ from rtmeg.transport.messages import Info, Status
 
 _LOG_SECONDS = 2.0
 _LOUD = ("fault", "warning", "loss", "gap")
-_QUIET = ("skip", "bad", "good", "seam", "dropout", "drift", "block")
+_QUIET = ("skip", "bad", "good", "seam", "dropout", "drift", "block", "band")
 
 
 def printable(text: str) -> str:

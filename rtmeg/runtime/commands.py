@@ -2,21 +2,27 @@
 
 from math import isfinite
 
+from rtmeg.analyses.feedback.changes import CHANGES, checked_change
+from rtmeg.config.model import Config
 from rtmeg.errors import InputError, suggestion
 from rtmeg.limits import MAX_WINDOW_SECONDS
 from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import Command
 
 MAX_SPEED = 1000.0
-_NAMES = ("marker", "bad", "good", "baseline", "seek", "speed", "stop")
+_NAMES = ("marker", "bad", "good", "baseline", "seek", "speed", "stop", *CHANGES)
 _LONGEST_MARKER = 1000
 
 
-def checked_command(command: Command, array: SensorArray, length: float | None) -> Command:
+def checked_command(
+    command: Command, array: SensorArray, length: float | None, config: Config | None = None
+) -> Command:
     """The command with its value in the right type. `length` is the replayed recording's, if any."""
     name, value = command.name, command.value
     if name not in _NAMES:
         raise InputError(f'There is no command "{name}". {suggestion(name, _NAMES)}')
+    if name in CHANGES:
+        return Command(name, checked_change(name, value, config, array))
     if name in ("bad", "good") and value not in array.names:
         raise InputError(f'There is no channel "{value}". {suggestion(str(value), array.names)}')
     if name == "marker" and not 0 < len(str(value)) <= _LONGEST_MARKER:

@@ -180,7 +180,7 @@ class Supervisor:
         if not (source and acquisition.peer and acquisition.state == "ready"):
             return Reply("No samples are being acquired just now. Try again when they are.")
         try:
-            command = checked_command(command, source.array, source.length)
+            command = checked_command(command, source.array, source.length, self.plan.config)
         except InputError as error:
             return Reply(str(error))
         self.hub.reply(acquisition.peer, protocol.COMMAND, header_of(command))
