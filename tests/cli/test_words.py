@@ -2,6 +2,7 @@
 
 from rtmeg import Event, Flag, Result
 from rtmeg.cli.terminal import Terminal
+from rtmeg.config.model import Config
 from rtmeg.folder.warnings import Warnings
 from rtmeg.runtime.journal import Totals
 from rtmeg.transport.messages import Info, Status
@@ -9,6 +10,7 @@ from rtmeg.transport.messages import Info, Status
 
 def test_the_terminal_gives_the_reason_in_place_of_a_flagged_dipole(capsys):
     terminal, array = Terminal(False), {"sfreq": 100.0, "names": ["a"], "notes": []}
+    terminal.hear(Config(dipole={}))
     terminal.hear(Info(array, None, None, [], "a", None, 1))
     terminal.hear(Result("dipole", 0, {"x": 0.077, "y": 0, "z": 0, "gof": 0.5}, Flag.NO_SOURCE))
     terminal.hear(Status("stopping", 1))

@@ -76,7 +76,7 @@ def test_two_sources_in_step_are_flagged_and_both_fitted(make, within, tmp_path)
     analysis.pairs = True
     results = analysis(white(1) + source(1, TWINS[0], 150e-9) + source(1, TWINS[1], 120e-9))
     assert (flags(results) == Flag.TWO_SOURCES).all()
-    folder = RunFolder(tmp_path / "run", ARRAY, Config(), {})
+    folder = RunFolder(tmp_path / "run", ARRAY, Config(dipole={}), {})
     folder.write(results)
     folder.flush()
     rows = read_rows(folder.path / "dipole_pairs.tsv")
