@@ -16,7 +16,8 @@ from rtmeg.transport.messages import Info, Status
 
 _LOG_SECONDS = 2.0
 _LOUD = ("fault", "warning", "loss", "gap")
-_QUIET = ("skip", "bad", "good", "seam", "dropout", "drift", "block", "band")
+_QUIET: tuple[str, ...] = ("skip", "bad", "good", "seam", "dropout", "drift", "block", "band")
+_QUIET += ("arm", "disarm", "dropped")
 
 
 def printable(text: str) -> str:
@@ -68,7 +69,7 @@ class Terminal:
 
     def _show_event(self, event: Event) -> None:
         kind, now = event.kind, time.monotonic()
-        if kind in ("gap", "skip", "dropout", "drift"):  # these come in floods
+        if kind in ("gap", "skip", "dropout", "drift", "dropped"):  # these come in floods
             if now < self._said.get((kind, event.source), 0):
                 return
             self._said[kind, event.source] = now + 5

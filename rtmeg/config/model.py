@@ -11,6 +11,7 @@ from rtmeg.analyses.evoked import EvokedSettings
 from rtmeg.analyses.feedback import FeedbackSettings
 from rtmeg.analyses.imaging import ImagingSettings
 from rtmeg.analyses.mvar import MvarSettings
+from rtmeg.analyses.phase import PhaseSettings
 from rtmeg.clean.artefacts import ArtefactsSettings
 from rtmeg.clean.filters import FilterSettings
 from rtmeg.clean.gradiometry import GradiometrySettings
@@ -51,6 +52,7 @@ class Config(Section):
     mvar: MvarSettings | None = None
     feedback: FeedbackSettings | None = None
     evoked: EvokedSettings | None = None
+    phase: PhaseSettings | None = None
     stage: list[StageSettings] = []
     outputs: OutputSettings = Field(default_factory=OutputSettings)
     record: RecordSettings = Field(default_factory=RecordSettings)
@@ -82,4 +84,9 @@ class Config(Section):
         for section in ("dipole", "feedback"):
             if section in self.outputs.lsl and not getattr(self, section):
                 raise ValueError(f'[outputs] lsl lists "{section}", but there is no [{section}]')
+        if "phase" in self.outputs.lsl and not self.phase:
+            raise ValueError('[outputs] lsl lists "phase", but there is no [phase]')
+        pulsed = "pulses" in self.outputs.lsl or self.outputs.serial
+        if pulsed and not (self.phase and self.phase.targets):
+            raise ValueError("[outputs] is to send pulses, but there is no [phase] with a target")
         return self

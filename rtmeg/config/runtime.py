@@ -66,6 +66,11 @@ class NetworkSettings(Section):
 
 
 class OutputSettings(Section):
-    lsl: list[Literal["feedback", "dipole", "markers", "clean"]] = []
+    lsl: list[Literal["feedback", "dipole", "markers", "clean", "phase", "pulses"]] = []
     name: Name = "rtmeg"
     osc: Annotated[str, Field(pattern=r"^[\w.-]+:\d{1,5}$")] | None = None
+    serial: Annotated[str, Field(min_length=1)] | None = None
+    serial_baud: int = Field(default=115200, ge=300, le=12_000_000)
+    serial_byte: int = Field(default=1, ge=1, le=255)
+    serial_reset: float = Field(default=0.0, ge=0, le=1)
+    serial_in_replay: bool = False

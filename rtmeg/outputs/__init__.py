@@ -1,1 +1,1 @@
-"""Results and samples for other programs, over LSL and OSC."""
+"""Results, samples and pulses for other programs and devices, over LSL, OSC and a serial line."""

@@ -19,7 +19,7 @@ _MARKED = ("trigger", "marker", "gap", "seam", "bad", "good")
 _LEAST_STEP = 1e-6  # seconds from one result's stamp to the next
 
 
-def _osc_client(address: str | None) -> Any:
+def osc_client(address: str | None) -> Any:
     if address is None:
         return None
     from pythonosc.udp_client import SimpleUDPClient
@@ -33,7 +33,7 @@ def _osc_client(address: str | None) -> Any:
         raise InputError(f"[outputs] osc: cannot send to {address}: {error}.") from None
 
 
-def _send_osc(client: Any, address: str, values: list[Any]) -> None:
+def send_osc(client: Any, address: str, values: list[Any]) -> None:
     # A listener that is away, or a value beyond single precision, must not stop the stage.
     with suppress(OSError, OverflowError):
         client.send_message(address, values)
@@ -44,7 +44,7 @@ class ResultRelay:
 
     def __init__(self, settings: OutputSettings, topic: str, columns: Sequence[str]) -> None:
         self._topic, self._columns, self._address = topic, columns, f"/{settings.name}/{topic}"
-        self._osc, self._outlet = _osc_client(settings.osc) if columns else None, None
+        self._osc, self._outlet = osc_client(settings.osc) if columns else None, None
         if topic in settings.lsl:
             labels = [*columns, "flags", "sample", "age"]
             self._outlet = values_outlet(f"{settings.name}-{topic}", topic.capitalize(), labels)
@@ -61,7 +61,7 @@ class ResultRelay:
                 self._stamp = max(self._clock() - age, self._stamp + _LEAST_STEP)
                 self._outlet.push_sample(row, self._stamp)
             if self._osc:
-                _send_osc(self._osc, self._address, row)
+                send_osc(self._osc, self._address, row)
 
 
 class StreamRelay:
@@ -69,7 +69,7 @@ class StreamRelay:
 
     def __init__(self, settings: OutputSettings, array: SensorArray) -> None:
         name, self._stamps = settings.name, RisingStamps(array.sfreq)
-        self._osc, self._address = _osc_client(settings.osc), f"/{name}/marker"
+        self._osc, self._address = osc_client(settings.osc), f"/{name}/marker"
         self._samples = samples_outlet(f"{name}-clean", array) if "clean" in settings.lsl else None
         self._markers = None
         if "markers" in settings.lsl:
@@ -88,4 +88,4 @@ class StreamRelay:
                 text = event.value if event.kind in _MARKED[:2] else f"{event.kind}: {event.value}"
                 self._markers.push_sample([text], self._stamps.time_at(event.sample))
             if event.kind in _MARKED and self._osc:
-                _send_osc(self._osc, self._address, [event.kind, event.value, event.sample])
+                send_osc(self._osc, self._address, [event.kind, event.value, event.sample])

@@ -10,7 +10,7 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import Command
 
 MAX_SPEED = 1000.0
-_NAMES = ("marker", "bad", "good", "baseline", "seek", "speed", "stop", *CHANGES)
+_NAMES = ("marker", "bad", "good", "baseline", "arm", "disarm", "seek", "speed", "stop", *CHANGES)
 _LONGEST_MARKER = 1000
 
 
@@ -23,6 +23,8 @@ def checked_command(
         raise InputError(f'There is no command "{name}". {suggestion(name, _NAMES)}')
     if name in CHANGES:
         return Command(name, checked_change(name, value, config, array))
+    if name == "arm" and not (config and config.phase and config.phase.targets):
+        raise InputError("There are no pulses to arm. They need a [phase] section with a target.")
     if name in ("bad", "good") and value not in array.names:
         raise InputError(f'There is no channel "{value}". {suggestion(str(value), array.names)}')
     if name == "marker" and not 0 < len(str(value)) <= _LONGEST_MARKER:

@@ -46,6 +46,9 @@ class Plan:
     def resolve(self, source: Source) -> Config:
         """Settle the config, now that acquisition has described its stream."""
         self.config = self.job.resolve(source.chosen or self.job.given, source.array, source.length)
+        if self.config.phase:
+            phase = self.config.phase.at_start(bool(self.job.recording), self.part)
+            self.config = self.config.model_copy(update={"phase": phase})
         self.source = source
         return self.config
 
@@ -58,9 +61,9 @@ class Plan:
             return None
         array = replace(array, mne_info=self.array.mne_info if stage.name in RECORDERS else None)
         resume = self._resume(stage, stages) if stage.was_ready else None
-        return Task(
-            self.config, array, self.part, str(self.folder) if self.folder else None, resume
-        )
+        folder = str(self.folder) if self.folder else None
+        speed = self.job.speed if self.job.recording else None
+        return Task(self.config, array, self.part, folder, resume, speed)
 
     def _source_resume(self, stage: Stage, stages: dict[str, Stage]) -> SourceResume | None:
         if not self.source:

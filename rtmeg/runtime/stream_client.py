@@ -60,10 +60,9 @@ class StreamClient:
             except (_Unanswered, MalformedMessage):
                 time.sleep(_IDLE_MS / 1000)
 
-    def rest(self) -> None:
-        """Leave the cores to the later stages for a moment, unless there is more to receive."""
-        if self._pushes and not self._behind:
-            readable(self._pushes, _REST_MS)
+    def rest(self) -> bool:
+        """Leave the cores to the later stages for a moment. True if there is more to receive."""
+        return not self._pushes or self._behind or bool(readable(self._pushes, _REST_MS))
 
     def rewind(self, position: int) -> None:
         """Ask for the samples from `position` again."""

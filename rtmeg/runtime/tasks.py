@@ -72,3 +72,4 @@ class Task:
     part: int
     folder: str | None
     resume: Resume | None
+    speed: float | None = None  # at which a replay starts; None for a device

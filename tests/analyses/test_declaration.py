@@ -28,7 +28,9 @@ def test_the_manuals_analysis_and_a_users_stage_reach_table_terminal_and_report(
     names = {"__name__": __name__, "Config": Config}
     exec(re.search(r"```python\n(.*?)```", PAGE, re.S)[1], names)
     exec("class More(Config):\n" + re.search(r"```text\n(    rms: .*)\n```", PAGE)[1], names)
-    (tmp_path / "own.py").write_text("def spread(x, sfreq): return {'a$b': float(x.max() - x.min())}")
+    (tmp_path / "own.py").write_text(
+        "def spread(x, sfreq): return {'a$b': float(x.max() - x.min())}"
+    )
     stage = StageSettings(name="mine", use=f"{tmp_path / 'own.py'}:spread")
     config = names["More"](rms={}, stage=[stage])
     wave = 2e-12 * np.sin(2 * np.pi * np.arange(200) / 10)

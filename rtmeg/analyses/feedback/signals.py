@@ -26,14 +26,18 @@ class Channels:
         self._bads: tuple[str, ...] | None = None
 
     @classmethod
-    def named(cls, array: SensorArray, names: Sequence[str], operator: Operator) -> Self:
-        picks = array.find(names, "[feedback] channels")
+    def named(
+        cls,
+        array: SensorArray,
+        names: Sequence[str],
+        operator: Operator,
+        key: str = "[feedback] channels",
+    ) -> Self:
+        picks = array.find(names, key)
         if len(units := {array.units[i] or "none" for i in picks}) > 1:
-            raise InputError(
-                f"[feedback] channels mixes units ({listing(sorted(units))}). Choose one."
-            )
+            raise InputError(f"{key} mixes units ({listing(sorted(units))}). Choose one.")
         if set(array.named(picks)) <= set(operator.bads):
-            raise InputError(f"[feedback] channels are all marked bad: {listing(names)}.")
+            raise InputError(f"{key} are all marked bad: {listing(names)}.")
         return cls(array, picks)
 
     def signals(self, window: Matrix, bads: tuple[str, ...]) -> Matrix:

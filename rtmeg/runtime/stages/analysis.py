@@ -7,6 +7,7 @@ from math import inf
 from typing import get_args
 
 from rtmeg.config.model import Config
+from rtmeg.outputs.pulses import PulseRelay, pulse_relay
 from rtmeg.outputs.relay import ResultRelay
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CHECKPOINT, CLEANED
@@ -56,6 +57,7 @@ def run(link: Link) -> None:
         if link.checkpoint is not None:
             analysis.restore(unpack_arrays(link.checkpoint))
     relay = ResultRelay(config.outputs, link.name, analysis.columns)
+    pulses = pulse_relay(config, analysis, task.speed, bool(resume), link.now, link.publish)
     if settings.patient and hasattr(os, "nice"):
         os.nice(10)
     link.sfreq = array.sfreq
@@ -64,7 +66,9 @@ def run(link: Link) -> None:
     link.wait_to_go()
     # A late value is withheld anyway, so feedback skips ahead sooner.
     lag = min(config.runtime.max_lag, getattr(analysis, "max_age", inf) / 2)
-    _follow(link, client, analysis, relay, Pace(array.sfreq, lag), emitted, bool(resume))
+    _follow(link, client, analysis, relay, pulses, Pace(array.sfreq, lag), emitted, bool(resume))
+    if pulses:
+        pulses.finish()
     link.publish(analysis.finish())
     link.done()
 
@@ -80,6 +84,7 @@ def _follow(
     client: StreamClient,
     analysis: Analysis,
     relay: ResultRelay,
+    pulses: PulseRelay | None,
     pace: Pace,
     emitted: int,
     resumed: bool,
@@ -97,6 +102,8 @@ def _follow(
                 ]
                 for result in results:
                     result.flags |= Flag.WARMUP.value
+            if pulses:
+                results = pulses.take(results, block)
             age = link.now() - block.arrived
             for result in results:
                 analysis.stamp(result, age)
@@ -108,6 +115,8 @@ def _follow(
             link.progress.sample = max(block.stop, link.progress.sample)
             link.report.skipped = analysis.skipped
             link.tick()
+        if pulses:
+            pulses.deliver(client.rest)
         if blocks and client.position >= client.newest:
             client.rest()
             analysis.catch_up()

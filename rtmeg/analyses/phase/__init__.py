@@ -1,0 +1,111 @@
+"""`[phase]`: the phase of a rhythm, and pulses timed to it. See docs/phase.md."""
+
+from math import degrees
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rtmeg.analyses.declaration import AnalysisSettings
+from rtmeg.analyses.spaces import NoiseSettings
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.operator import Operator
+from rtmeg.settings import Names, Point, Positive, PositiveSeconds
+from rtmeg.stream.analysis import Analysis
+from rtmeg.stream.block import flag_words
+from rtmeg.stream.topics import Topic, units
+from rtmeg.types import Json
+
+if TYPE_CHECKING:
+    from rtmeg.config.model import Config
+
+# Kinds of event: the operator's two commands, and what becomes of a pulse.
+ARM, DISARM, PULSE, DROPPED = "arm", "disarm", "pulse", "dropped"
+RANDOM = "random"
+Target = Annotated[float, Field(ge=-360, le=360)] | Literal["random"]
+
+
+def _state(values: Json, flags: int) -> str:
+    doubt = flag_words(flags) or f"±{degrees(values['uncertainty'] or 0):.0f}°"
+    return f"phase ({doubt})" + ", ARMED" * bool(values["armed"])
+
+
+def _tally(values: Json, flags: int) -> str:
+    return f"measured lead {values['lead']:.4f} s" if (values["lead"] or 0) > 0 else ""
+
+
+_ESTIMATES = {"phase": "rad", "amplitude": "", "uncertainty": "rad", "strength armed flags": ""}
+_HITS = {"target": "", "phase error": "rad", "amplitude": "", "delay lead": "s", "flags": ""}
+PHASE = Topic("phase", "Phase", "phase.tsv", units(_ESTIMATES), "", False, ("strength",), _state)
+HITS = Topic("hit", "Pulses", "pulses.tsv", units(_HITS), "", True, ("error",), _tally)
+
+
+class PhaseSettings(NoiseSettings, AnalysisSettings):
+    channels: Names | None = None
+    weights: list[float] | None = None
+    position: Point | None = None
+    radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
+    orientation: Point | None = None
+    band: tuple[float, float] = (8.0, 13.0)
+    hop: float = Field(default=0.01, ge=0, le=0.02)
+    target: Target | Annotated[list[Target], Field(min_length=1, max_length=255)] | None = None
+    seed: int = Field(default=0, ge=0)
+    lead: float = Field(default=0.0, ge=0, le=1)
+    margin: float = Field(default=0.015, ge=0, le=1)
+    tolerance: float = Field(default=0.002, gt=0, le=0.1)
+    interval: PositiveSeconds = 1.0
+    strength: float = Field(default=1.5, ge=0)
+    uncertainty: float = Field(default=25.0, gt=0, le=90)
+    reject: Positive | None = None
+    blank: float = Field(default=0.0, ge=0, le=5)
+    echo: str | None = None
+    armed: bool | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.channels is None) == (self.position is None):
+            raise ValueError("give either channels or position")
+        for key in ("radius", "orientation", "noise_cov") if self.channels else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key} goes with position, not with channels")
+        if self.weights is not None and len(self.weights) != len(self.channels or ()):
+            raise ValueError("weights needs one number for each name in channels")
+        for key in ("weights", "orientation"):
+            if (numbers := getattr(self, key)) is not None and not any(numbers):
+                raise ValueError(f"{key} must not be all zero")
+        if not 0.1 <= self.band[0] <= self.band[1] / 1.05:
+            raise ValueError(
+                "band is [low, high] in Hz, with low at least 0.1 and high at least 5 % above it"
+            )
+        if self.blank >= self.interval:
+            raise ValueError("blank must be shorter than interval")
+        return self
+
+    @property
+    def targets(self) -> list[Target]:
+        listed = self.target if isinstance(self.target, list) else [self.target]
+        return [target for target in listed if target is not None]
+
+    @property
+    def labels(self) -> list[str]:
+        """The value of each target's `pulse` events."""
+        return [RANDOM if target == RANDOM else f"{target:g}" for target in self.targets]
+
+    def at_start(self, replay: bool, part: int) -> Self:
+        """With `armed` settled, so that replays of the run folder start as the run did.
+
+        A later part follows a change of the device, and knows nothing of the operator's last word.
+        """
+        armed = part == 1 and (replay if self.armed is None else self.armed)
+        return self.model_copy(update={"armed": armed})
+
+    loads = ("rtmeg.analyses.phase.loop",)
+
+    def topics(self) -> tuple[Topic, ...]:
+        return PHASE, HITS
+
+    def build(self, config: "Config", array: SensorArray, operator: Operator) -> Analysis:
+        from rtmeg.analyses.phase.loop import Phase
+        from rtmeg.analyses.phase.source import cleaning_sections, make_source
+
+        source = make_source(self, config, array, operator)
+        return Phase(array, self, source, cleaning_sections(config, array), operator)

@@ -1,0 +1,153 @@
+"""Sends the pulses of `[phase]` at their time, or not at all."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from math import inf, isnan
+from typing import TYPE_CHECKING
+
+from rtmeg.analyses.phase import DISARM, DROPPED, PULSE
+from rtmeg.config.model import Config
+from rtmeg.outputs.stimulators import Stimulators
+from rtmeg.outputs.timeline import Timeline
+from rtmeg.stream.analysis import Analysis
+from rtmeg.stream.block import Block, Event, Result
+
+if TYPE_CHECKING:
+    from rtmeg.analyses.phase.loop import Phase
+
+UNSENT = "phase (not sent)"  # the source of a pulse in a replay that is not in real time
+_COMMITTED, _SPIN = 0.003, 0.001  # seconds before a pulse without new blocks, and without sleep
+_RECENT, _TOO_MANY = 10, 3
+
+
+class PulseRelay:
+    """Holds each pulse until `lead` before it is due. `speed` is a replay's, or None when live."""
+
+    def __init__(
+        self,
+        config: Config,
+        phase: "Phase",
+        speed: float | None,
+        resumed: bool,
+        now: Callable[[], float],
+        publish: Callable[[list[Result]], None],
+    ) -> None:
+        self._settings, self._hits = phase.settings, phase.hits
+        self._now, self._publish, self._real_time = now, publish, speed in (None, 1)
+        self._timeline = Timeline(phase.array.sfreq)
+        self._stimulators = Stimulators(config.outputs, phase.settings.labels, speed is not None)
+        self._waiting: deque[tuple[float, Event]] = deque()  # with the time to send each
+        self._last = now() if resumed else -inf  # the process before may just have sent one
+        self._missed: deque[bool] = deque(maxlen=_RECENT)
+        self._warned = False
+
+    def take(self, results: list[Result], block: Block) -> list[Result]:
+        """A block's results without its pulses, which `deliver` sends."""
+        self._timeline.note(block.stop - 1, block.arrived)
+        for event in block.events:
+            if event.kind in (DISARM, "gap", "seam"):
+                self._cancel(event.kind)
+            elif event.kind == "speed":
+                self._real_time = float(event.value) == 1
+        others = []
+        for result in results:
+            if result.topic == "event" and result.values["kind"] == PULSE:
+                self._plan(Event(result.sample, **result.values), bool(result.flags))
+                continue
+            if result.topic == "phase" and (result.flags or not result.values["armed"]):
+                self._cancel("flagged signal" if result.flags else DISARM)
+            others.append(result)
+        return others
+
+    def _plan(self, pulse: Event, warming: bool) -> None:
+        at = self._timeline.time_at(pulse.sample) - self._settings.lead
+        if warming:  # after a restart, on samples whose pulses may have gone out already
+            self._hits.forget(pulse.sample)
+        elif not self._real_time:
+            self._publish([Result.of_event(pulse._replace(source=UNSENT))])
+        elif isnan(at):
+            self._miss(pulse, "samples arrive unevenly")
+        elif self._now() > at + self._settings.tolerance:
+            self._miss(pulse, "late")
+        else:
+            self._waiting.append((at, pulse))
+
+    def deliver(self, rest: Callable[[], bool]) -> None:
+        """Wait for pulses and send them, until `rest`, a wait of 2 ms, says that a block has come."""
+        while True:
+            send_at = self._waiting[0][0] if self._waiting else inf
+            at = min(send_at, self._stimulators.reset_at)
+            if at == inf:
+                return
+            if at - self._now() > _COMMITTED:
+                if rest():
+                    return
+                continue
+            time.sleep(min(max(0.0, at - self._now() - _SPIN), _COMMITTED))
+            while 0 < at - self._now() <= _COMMITTED:
+                pass
+            if at < send_at:
+                self._stimulators.reset()
+            elif self._now() >= at:
+                self._send(*self._waiting.popleft())
+
+    def _send(self, at: float, pulse: Event) -> None:
+        s = self._settings
+        try:
+            blocked, now = self._stimulators.blocked, self._now()
+            if blocked:
+                return self._miss(pulse, "the trigger box is busy")
+            if now > at + s.tolerance:
+                return self._miss(pulse, "late")
+            # The schedule keeps the interval in samples; this keeps it whatever the samples do.
+            if now < self._last + s.interval - s.tolerance - _COMMITTED:
+                return self._drop(pulse, "too soon after the last")
+            self._stimulators.send(pulse, at + s.lead, now)
+        except OSError as error:
+            self._drop(pulse, "the trigger box failed")
+            raise OSError(f"The trigger box was lost: {error}") from None
+        self._publish([Result.of_event(pulse)])
+        self._last = now
+        self._missed.append(False)
+
+    def finish(self) -> None:
+        self._cancel("end of the stream")
+        self._stimulators.reset()
+
+    def _cancel(self, why: str) -> None:
+        while self._waiting:
+            self._drop(self._waiting.popleft()[1], why)
+
+    def _drop(self, pulse: Event, why: str) -> None:
+        self._hits.forget(pulse.sample)
+        self._publish([Result.of_event(pulse._replace(kind=DROPPED, value=why))])
+
+    def _miss(self, pulse: Event, why: str) -> None:
+        self._drop(pulse, why)
+        self._missed.append(True)
+        if sum(self._missed) >= _TOO_MANY and not self._warned:
+            self._warned = True
+            advice = (
+                f"{_TOO_MANY} of the last {len(self._missed)} pulses were dropped ({why}). Raise "
+                "[phase] margin above the device's block length, or free the computer of other work."
+            )
+            self._publish([Result.of_event(Event(pulse.sample, "warning", advice, 0, "phase"))])
+
+
+def pulse_relay(
+    config: Config,
+    analysis: Analysis,
+    speed: float | None,
+    resumed: bool,
+    now: Callable[[], float],
+    publish: Callable[[list[Result]], None],
+) -> PulseRelay | None:
+    """The relay for a stage's analysis, if that gives pulses."""
+    if not (config.phase and config.phase.targets):
+        return None
+    from rtmeg.analyses.phase.loop import Phase
+
+    if not isinstance(analysis, Phase):
+        return None
+    return PulseRelay(config, analysis, speed, resumed, now, publish)
