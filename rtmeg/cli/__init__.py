@@ -6,7 +6,7 @@ import sys
 import typer
 
 from rtmeg import __version__
-from rtmeg.cli import check, files, live, network
+from rtmeg.cli import check, export, files, init, live, network
 from rtmeg.errors import InputError
 from rtmeg.threads import ONE_THREAD
 
@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 for command in (
     live.demo,
+    init.init,
     live.run,
     live.replay,
     files.process,
@@ -27,6 +28,7 @@ for command in (
     files.inspect,
     check.check,
     files.report,
+    export.export,
     files.recover,
     network.keys,
     network.stage,

@@ -1,0 +1,1 @@
+"""A run folder as MEG-BIDS, written through mne-bids. See docs/export.md."""
