@@ -50,7 +50,7 @@ class Console(QWidget):
         for control in (self.slider, self.speed):
             control.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         shortcut(self, "M", self.marker.setFocus)
-        shortcut(self, "Esc", self.marker.clearFocus)
+        shortcut(self, "Esc", self._leave_field)
         for key, steps in (("Left", -1), ("Right", 1)):
             shortcut(self, key, lambda steps=steps: self._step(steps))
         for key, steps in (("[", -1), ("]", 1)):
@@ -74,6 +74,10 @@ class Console(QWidget):
                 self.slider.setValue(round(_TICKS * replay.position))
             if replay.speed in SPEEDS:
                 self.speed.setCurrentIndex(SPEEDS.index(replay.speed))
+
+    def _leave_field(self) -> None:
+        if field := self.window().focusWidget():
+            field.clearFocus()
 
     def _pause(self) -> None:
         self._state.set_paused(not self._state.paused)

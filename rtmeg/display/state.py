@@ -4,6 +4,8 @@ from copy import deepcopy
 
 import numpy as np
 
+from rtmeg.analyses.feedback import unit_of
+from rtmeg.analyses.feedback.changes import readable
 from rtmeg.display.history import ResultHistory, SampleHistory
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
@@ -66,6 +68,10 @@ class Part:
 
     def configured(self, stage: str) -> bool:
         return self.config.get(stage) is not None
+
+    def words(self, event: Event) -> str:
+        newest = self.latest.get("feedback")
+        return f"{event.kind} {readable(event, unit_of(newest.header) if newest else '')}".strip()
 
     def group_picks(self, good: bool = False) -> Indices:
         kind, unit = self.group

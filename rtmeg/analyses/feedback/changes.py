@@ -9,6 +9,7 @@ from rtmeg.analyses.feedback import COUPLINGS, FeedbackSettings, bands
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.units import parse_quantity, quantity, squared
+from rtmeg.stream.block import Event
 
 if TYPE_CHECKING:
     from rtmeg.config.model import Config
@@ -60,6 +61,12 @@ def parse_band(value: object) -> tuple[float, float]:
 def parse_threshold(text: str) -> float | None:
     """From an event's value. None is `AUTO`."""
     return None if text == AUTO else float(text)
+
+
+def readable(event: Event, unit: str) -> str:
+    """An event's value for a person, who reads a threshold in the feature's `unit`."""
+    number = parse_quantity(event.value, "") if event.kind == THRESHOLD else None
+    return event.value if number is None else quantity(number, unit)
 
 
 def _checked_threshold(value: object, settings: FeedbackSettings, array: SensorArray) -> str:

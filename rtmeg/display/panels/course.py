@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import pyqtgraph as pg
+from PySide6.QtGui import QFontMetrics
 
 from rtmeg.display import theme
 from rtmeg.display.panels.base import label, plot_widget
 from rtmeg.display.state import COURSE_SECONDS, Part
 from rtmeg.display.units import round_up
-from rtmeg.sensors.units import MISSING
+from rtmeg.sensors.units import quantity, readable_unit
 from rtmeg.stream.block import flag_words
 from rtmeg.types import Vector
 
@@ -27,8 +28,10 @@ class Course:
     """One value against seconds before now. Flagged values are grey and do not set the range."""
 
     def __init__(
-        self, name: str, colour: str, word: Callable[[float], str] = "{:z.7g}".format
+        self, name: str, colour: str, word: Callable[[float], str] | None = None, unit: str = ""
     ) -> None:
+        """The axis writes values in their SI `unit`, with a prefix, or else as `word` does."""
+        self.unit = unit
         self.name, self.caption, self.plot = name, label(colour=colour, elastic=True), plot_widget()
         self.flagged = self.plot.plot(pen=theme.pen(theme.FAINT))
         self.trusted = pg.PlotCurveItem(pen=theme.pen(colour), antialias=True)
@@ -36,13 +39,19 @@ class Course:
         self.plot.showGrid(True, True, 0.3)
         self._range, self._span, self._word = (0.0, 0.0), 0.0, word
 
-    def show(self, times: Vector, values: Vector, flags: Vector, joined: Vector) -> None:
+    def show(
+        self, times: Vector, values: Vector, flags: Vector, joined: Vector, keep: float = np.nan
+    ) -> None:
+        """The range takes in the value `keep` too."""
         trusted = np.where(flags == 0, values, np.nan)
         for curve, shown in ((self.flagged, values), (self.trusted, trusted)):
             finite = np.isfinite(shown)
             connect = joined & finite & np.append(finite[1:], False)
             curve.setData(times[finite], shown[finite], connect=connect[finite])
-        newest = f"{values[-1]:.2f}".replace("-", "−") if np.isfinite(values[-1]) else MISSING
+        newest = quantity(values[-1], self.unit)
+        if not self.unit and 1 <= abs(values[-1]) < np.inf:
+            newest = f"{values[-1]:.2f}"
+        newest = newest.replace("-", "−")
         self.caption.setText(f"{self.name} = {newest}   {flag_words(int(flags[-1]))}".strip())
         span = next((span for span in _SPANS if span > -times[0]), COURSE_SECONDS)
         if span > self._span:
@@ -51,6 +60,7 @@ class Course:
             self.plot.getAxis("bottom").setTicks([ticks])
             self.plot.setXRange(-span, 0, padding=0.05)
         counted = trusted if np.isfinite(trusted).any() else values
+        counted = np.append(counted, keep)
         if np.isfinite(counted).any():
             self._fit_range(float(np.nanmin(counted)), float(np.nanmax(counted)))
 
@@ -62,6 +72,10 @@ class Course:
             first, last = np.floor(least / step), np.floor(most / step) + 1
             self._range = first * step, last * step
             ticks = step * np.arange(first, last + 1)
-            named = [(tick, self._word(tick).replace("-", "−")) for tick in ticks]
-            self.plot.getAxis("left").setTicks([named[:: 1 + (len(named) > 3)]])
+            factor, unit = readable_unit(np.abs(ticks).max(), self.unit)
+            word = self._word or (lambda tick: f"{factor * tick:z.7g} {unit}".rstrip())
+            named = [(tick, word(tick).replace("-", "−")) for tick in ticks]
+            axis, metrics = self.plot.getAxis("left"), QFontMetrics(theme.font(11))
+            axis.setTicks([named[:: 1 + (len(named) > 3)]])
+            axis.setWidth(max(48, *(metrics.horizontalAdvance(text) + 12 for _, text in named)))
             self.plot.setYRange(*self._range, padding=0.14)

@@ -36,8 +36,7 @@ class ResultsPanel(Panel):
     def _course(self, name: str, field: str) -> Course:
         if (name, field) not in self.courses:
             unit = self.part.plain[name].units.get(field, "")
-            course = Course(field, theme.GOOD, lambda tick: quantity(tick, unit))
-            course.plot.getAxis("left").setWidth(60)
+            course = Course(field, theme.GOOD, unit=unit)
             self.body.addWidget(course.caption)
             self.body.addWidget(course.plot, 1)
             self.courses[name, field] = course

@@ -29,7 +29,7 @@ class StagesPanel(Panel):
             latency = MISSING if stage.latency is None else f"{1e3 * stage.latency:.1f} ms"
             self.rows.append((name, stage.state, latency, str(stage.skipped), str(stage.restarts)))
         events = [event for event in part.events if event.kind != "trigger"][:-21:-1]
-        self.log = [f"{clock(e.sample / part.array.sfreq)}  {e.kind}  {e.value}" for e in events]
+        self.log = [f"{clock(e.sample / part.array.sfreq)}  {part.words(e)}" for e in events]
         self.canvas.update()
         return None if self.rows else "Waiting for the pipeline's status."
 

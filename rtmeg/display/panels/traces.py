@@ -1,5 +1,6 @@
 """Raw beside cleaned traces, a page of channels at a time."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,13 @@ from PySide6.QtGui import QImage, QPainter, QWheelEvent
 from PySide6.QtWidgets import QComboBox, QHBoxLayout
 
 from rtmeg.display import theme
+from rtmeg.display.filtering import NO_FILTER, PRESETS, FilteredHistory, Passband, parse_passband
 from rtmeg.display.history import SampleHistory
 from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, button, label, write
 from rtmeg.display.state import Part
 from rtmeg.display.strip import Strip
 from rtmeg.display.units import round_up
+from rtmeg.errors import InputError
 from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import flag_words
 from rtmeg.types import Indices
@@ -25,7 +28,7 @@ KIND_NAMES = {
     "misc": "Other",
 }
 _SPANS = (1.0, 2.0, 5.0, 10.0)
-_ROW_PIXELS = 30
+_ROW_PIXELS = 24
 _NAMES, _TOP, _BOTTOM, _BETWEEN = 84, 24, 18, 22
 _MOST_EVENTS = 40
 
@@ -38,6 +41,7 @@ class Column:
     colour: str
     history: SampleHistory
     strip: Strip | None = None
+    filtered: FilteredHistory | None = None
 
 
 class TracesPanel(Panel):
@@ -64,12 +68,15 @@ class TracesPanel(Panel):
         self._spans = [span for span in _SPANS if span < held] or [0.9 * held]
         self.spans.addItems([f"{span:.2g} s" for span in self._spans])
         self.spans.setCurrentIndex(min(2, len(self._spans) - 1))
+        self.passband: Passband | None = None
+        self.filters = self._filter_box()
         controls = QHBoxLayout()
         controls.setSpacing(4)
         controls.addWidget(self.kinds)
         controls.addWidget(button("▲", "Previous channels", lambda: self.page(-1), "PgUp"))
         controls.addWidget(button("▼", "Next channels", lambda: self.page(1), "PgDown"))
         controls.addWidget(self.position, 1)
+        controls.addWidget(self.filters)
         controls.addWidget(button("−", "Smaller", lambda: self.magnify(-1), "-"))
         controls.addWidget(button("+", "Larger", lambda: self.magnify(1), "+", "="))
         controls.addWidget(self.spans)
@@ -78,10 +85,38 @@ class TracesPanel(Panel):
         self.body.addLayout(controls)
         self.body.addWidget(self.canvas)
 
+    def _filter_box(self) -> QComboBox:
+        box = QComboBox(editable=True)
+        box.setInsertPolicy(QComboBox.InsertPolicy.NoInsert)
+        box.setCompleter(None)  # type: ignore[arg-type]
+        box.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        box.setMinimumWidth(130)
+        box.setToolTip("Filters these traces only. Choose a band, or type one and hit Enter.")
+        for preset in PRESETS:
+            with suppress(InputError):  # one that this sampling rate cannot hold
+                parse_passband(preset, self.part.array.sfreq)
+                box.addItem(preset)
+        box.textActivated.connect(self.set_filter)
+        if field := box.lineEdit():
+            field.returnPressed.connect(lambda: self.set_filter(field.text()))
+        return box
+
+    def set_filter(self, text: str) -> None:
+        try:
+            self.passband = parse_passband(text, self.part.array.sfreq)
+        except InputError as error:
+            self.position.setText(f" {error}")
+        self.filters.clearFocus()
+
     @property
     def rows(self) -> int:
         room = (self.canvas.height() - _TOP - _BOTTOM) // _ROW_PIXELS
         return min(max(1, room), len(self._picks))
+
+    @property
+    def _passband(self) -> Passband | None:
+        """The filter in use: trigger lines are shown as they are."""
+        return None if self.part.group[0] == "stim" else self.passband
 
     def page(self, pages: int) -> None:
         self.first += pages * self.rows
@@ -97,7 +132,11 @@ class TracesPanel(Panel):
         part, rows = self.part, self.rows
         self.first = min(max(self.first, 0), len(self._picks) - rows)
         span = part.array.samples(self._spans[self.spans.currentIndex()])
-        view = (part.group, part.bads, self.first, self.zoom, span, self.canvas.size())
+        named = str(self.passband or NO_FILTER)
+        if self.filters.currentText() != named and not self.filters.hasFocus():
+            self.filters.setEditText(named)
+        signal = part.group, self._passband
+        view = (signal, part.bads, self.first, self.zoom, span, self.canvas.size())
         if view != self._view:
             self._lay_out(span, keep_scale=view[:1] == self._view[:1])
         elif self._stops == (part.raw.stop, part.clean.stop):
@@ -107,6 +146,8 @@ class TracesPanel(Panel):
         headings: list[object] = [part.clean_flags]
         for column in self.columns:
             assert column.strip
+            if column.filtered:
+                column.filtered.update()
             column.strip.advance(part.now)
             headings.append(column.strip.scale)
         self.canvas.update(self._moving() if headings == self._headings else self.canvas.rect())
@@ -121,7 +162,11 @@ class TracesPanel(Panel):
         area = (self._area(0).size() * self.canvas.devicePixelRatioF()).toSize()
         size, sparse = (max(2, area.height()), max(2, area.width())), part.group[0] == "stim"
         for column in self.columns:
-            strip = Strip(column.history, self.shown, good, span, size, self.zoom, sparse)
+            history, picks, column.filtered = column.history, self.shown, None
+            if band := self._passband:
+                history = column.filtered = FilteredHistory(history, picks, band, part.array.sfreq)
+                picks = np.arange(len(picks))
+            strip = Strip(history, picks, good, span, size, self.zoom, sparse)
             strip.fitted = column.strip.fitted if column.strip and keep_scale else None
             column.strip = strip
         self._headings = []
@@ -181,10 +226,15 @@ class TracesPanel(Panel):
         note = "" if self.part.chain else "no cleaning is configured"
         if column.history is self.part.clean:
             note = flag_words(self.part.clean_flags)
+        note = "  ·  ".join(
+            filter(None, [f"filtered, {self._passband}" * bool(self._passband), note])
+        )
         painter.setFont(theme.font(13, bold=True))
         write(painter, area.left(), 11, column.title, column.colour, LEFT)
         after = area.left() + painter.fontMetrics().horizontalAdvance(column.title) + 10
         painter.setFont(theme.font(11))
+        room = int(area.right() - after) - 60  # the scale is written there
+        note = painter.fontMetrics().elidedText(note, Qt.TextElideMode.ElideRight, room)
         write(painter, after, 12, note, align=LEFT)
         if column.strip and column.strip.scale:
             text = quantity(column.strip.scale, self.part.group[1])
@@ -214,7 +264,7 @@ class TracesPanel(Panel):
                 painter.setPen(theme.pen(colour, 0.7))
                 painter.drawLine(QLineF(x, area.top(), x, area.bottom()))
             if x > free:
-                text = "gap" if event.kind == "gap" else f"{event.kind} {event.value}"[:32].strip()
+                text = "gap" if event.kind == "gap" else self.part.words(event)[:32]
                 width = painter.fontMetrics().horizontalAdvance(text) + 6
                 tag = QRectF(x + 1, area.bottom() - 14, width, 14)
                 painter.fillRect(tag, theme.colour(theme.PANEL))
