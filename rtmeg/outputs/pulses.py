@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from math import inf, isnan
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from rtmeg.analyses.phase import DISARM, DROPPED, PULSE
 from rtmeg.config.model import Config
@@ -41,6 +41,21 @@ class PulseRelay:
         self._last = now() if resumed else -inf  # the process before may just have sent one
         self._missed: deque[bool] = deque(maxlen=_RECENT)
         self._warned = False
+        self._origin = 0
+
+    def follow(self, phase: Analysis, origin: int) -> None:
+        """Go on with a run's own instance, whose sample 0 is the stream's `origin`."""
+        self._hits, self._origin = cast("Phase", phase).hits, origin
+
+    def withhold(self, results: list[Result]) -> list[Result]:
+        """Results for samples of the past, without their pulses, which can no longer be sent."""
+        others = []
+        for result in results:
+            if result.topic == "event" and result.values["kind"] == PULSE:
+                self._hits.forget(result.sample - self._origin)
+            else:
+                others.append(result)
+        return others
 
     def take(self, results: list[Result], block: Block) -> list[Result]:
         """A block's results without its pulses, which `deliver` sends."""
@@ -63,7 +78,7 @@ class PulseRelay:
     def _plan(self, pulse: Event, warming: bool) -> None:
         at = self._timeline.time_at(pulse.sample) - self._settings.lead
         if warming:  # after a restart, on samples whose pulses may have gone out already
-            self._hits.forget(pulse.sample)
+            self._hits.forget(pulse.sample - self._origin)
         elif not self._real_time:
             self._publish([Result.of_event(pulse._replace(source=UNSENT))])
         elif isnan(at):
@@ -111,8 +126,8 @@ class PulseRelay:
         self._last = now
         self._missed.append(False)
 
-    def finish(self) -> None:
-        self._cancel("end of the stream")
+    def finish(self, why: str = "end of the stream") -> None:
+        self._cancel(why)
         self._stimulators.reset()
 
     def _cancel(self, why: str) -> None:
@@ -120,7 +135,7 @@ class PulseRelay:
             self._drop(self._waiting.popleft()[1], why)
 
     def _drop(self, pulse: Event, why: str) -> None:
-        self._hits.forget(pulse.sample)
+        self._hits.forget(pulse.sample - self._origin)
         self._publish([Result.of_event(pulse._replace(kind=DROPPED, value=why))])
 
     def _miss(self, pulse: Event, why: str) -> None:
