@@ -10,7 +10,7 @@ from matplotlib.patches import Circle
 
 from rtmeg.report.spectra import Spectra
 from rtmeg.sensors.head import Head
-from rtmeg.sensors.units import density_unit
+from rtmeg.sensors.units import density_unit, readable_unit
 from rtmeg.types import Matrix, Vector
 
 Columns = dict[str, Vector]
@@ -31,16 +31,23 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _course(axes: Any, table: Columns, name: str, colour: str) -> None:
-    """Flagged values are grey and do not set the range. The line breaks where rows are missing."""
-    times, values, trusted = table["time"], table[name], table["flags"] == 0
+def _course(axes: Any, table: Columns, name: str, colour: str, unit: str = "") -> float:
+    """Flagged values are grey and do not set the range. The line breaks where rows are missing.
+
+    Returns the factor from the SI `unit` to that of the axis.
+    """
+    times, trusted = table["time"], table["flags"] == 0
+    sizes = np.abs(table[name][np.isfinite(table[name]) & (trusted | ~trusted.any())])
+    factor, unit = readable_unit(sizes.max(initial=0.0), unit)
+    values = factor * table[name]
     steps = np.diff(times, append=times[-1])
     values = np.where(steps > 2.5 * np.median(steps), np.nan, values) if len(steps) > 2 else values
     axes.plot(times, np.where(trusted, values, np.nan), color=colour, linewidth=0.8)
     if trusted.any():
         axes.set_ylim(axes.get_ylim())
     axes.plot(times[~trusted], values[~trusted], ".", color=_GREY, markersize=2)
-    axes.set_ylabel(name)
+    axes.set_ylabel(f"{name} ({unit})" if unit else name, parse_math=False)
+    return factor
 
 
 def spectra(found: Spectra) -> bytes:
@@ -68,23 +75,22 @@ def pairs(table: Columns) -> bytes:
     return _png(figure)
 
 
-def sources(table: Columns) -> bytes:
-    return _places(table, "value", None)
+def sources(table: Columns, unit: str) -> bytes:
+    return _places(table, "value", None, unit)
 
 
-def _places(table: Columns, name: str, most: float | None) -> bytes:
+def _places(table: Columns, name: str, most: float | None, unit: str = "") -> bytes:
     figure, row = _figure(1, 4, width_ratios=(1, 1, 1, 1.6))
-    trusted = table["flags"] == 0
+    trusted, factor = table["flags"] == 0, _course(row[3], table, name, _BLUE, unit)
     for axes, (right, up) in zip(row, combinations("xyz", 2), strict=False):
         doubted = (1e3 * table[axis][~trusted] for axis in (right, up))
         axes.plot(*doubted, "x", color=_GREY, markersize=2.5, markeredgewidth=0.5, zorder=0)
         points = (1e3 * table[axis][trusted] for axis in (right, up))
-        dots = axes.scatter(*points, c=table[name][trusted], s=4, vmin=0, vmax=most)
+        dots = axes.scatter(*points, c=factor * table[name][trusted], s=4, vmin=0, vmax=most)
         axes.set(xlabel=f"{right} (mm)", ylabel=f"{up} (mm)")
         axes.set_aspect("equal", "datalim")
-    _course(row[3], table, name, _BLUE)
     row[3].set(xlabel="time (s)", ylim=(0, most))
-    figure.colorbar(dots, ax=row[3], label=name)
+    figure.colorbar(dots, ax=row[3], label=row[3].get_ylabel())
     return _png(figure)
 
 
@@ -117,19 +123,23 @@ def average(
 
 def courses(table: Columns, units: dict[str, str]) -> bytes:
     """The columns named in `units`, against time."""
-    figure, grid = _figure(len(units), sharex=True, squeeze=False)
+    figure, grid = _figure(
+        len(units), height=max(2.8, 1.2 * len(units)), sharex=True, squeeze=False
+    )
     for axes, (name, unit) in zip(grid[:, 0], units.items(), strict=True):
-        _course(axes, table, name, _GREEN)
-        axes.set_ylabel(f"{name} ({unit})" if unit else name, parse_math=False)
+        _course(axes, table, name, _GREEN, unit)
     grid[-1, 0].set_xlabel("time (s)")
     return _png(figure)
 
 
-def feedback(table: Columns) -> bytes:
+def feedback(table: Columns, unit: str) -> bytes:
     figure, (axes, ages) = _figure(1, 2, width_ratios=(4, 1))
-    _course(axes, table, "value", _BLUE)
+    factor = _course(axes, table, "value", _BLUE, unit)
     if "threshold" in table:
-        axes.plot(table["time"], table["threshold"], color=_ORANGE, label="threshold")
+        axes.plot(table["time"], factor * table["threshold"], color=_ORANGE, label="threshold")
+        known = factor * table["threshold"][np.isfinite(table["threshold"])]
+        low, high = np.quantile(np.append(axes.get_ylim(), known), [0, 1])
+        axes.set_ylim(low, high + 0.03 * (high - low))
         shade = {"color": _GREEN, "alpha": 0.12, "transform": axes.get_xaxis_transform()}
         axes.fill_between(table["time"], 0, 1, table["training"], label="training", **shade)
         axes.legend(loc="upper right")

@@ -14,12 +14,12 @@ from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.report import plots
 from rtmeg.report.html import image, table, text
+from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import Flag, flag_words
 from rtmeg.stream.topics import Topic, plotted_of
 from rtmeg.text.tables import read_rows
 
 _PLOTTED = {"grad": (1e13, "fT/cm"), "mag": (1e15, "fT"), "eeg": (1e6, "µV")}
-_OWN_PLOTS = {"dipole": plots.dipoles, "sources": plots.sources, "feedback": plots.feedback}
 _MIDLINE = 0.005  # m
 
 
@@ -27,6 +27,12 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
     for _, topic in config.topics().values():
         if topic.name == "pair":
             yield from _pairs(folder / topic.table)
+        elif topic.name == "sources" and config.imaging:
+            yield from _sources(topic, _columns(_rows(folder / topic.table)), config.imaging.method)
+        elif topic.name == "feedback":
+            yield from _feedback(
+                _columns(_rows(folder / topic.table)), feature_units(folder, config)
+            )
         elif topic.name == "evoked":
             yield f"<h2>{topic.title}</h2>"
             yield from _evoked(folder, config)
@@ -36,10 +42,43 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
 
 
 def _plot(topic: Topic, columns: plots.Columns) -> bytes:
-    if topic.name in _OWN_PLOTS:
-        return _OWN_PLOTS[topic.name](columns)
+    if topic.name == "dipole":
+        return plots.dipoles(columns)
     names = plotted_of(topic.plotted, columns)
     return plots.courses(columns, {name: topic.columns.get(name, "") for name in names})
+
+
+def _sources(topic: Topic, columns: plots.Columns, method: str) -> Iterator[str]:
+    if columns:
+        plot = plots.sources(columns, {"mne": "A·m", "sloreta": "relative"}.get(method, "× noise"))
+        yield f"<h2>{topic.title}</h2>{image(plot, topic.title)}"
+        yield from _trust(columns)
+
+
+def feature_units(folder: Path, config: Config) -> dict[str, str]:
+    """The SI unit of each of feedback's columns."""
+    if not (settings := config.feedback):
+        return {}
+    features = {"value": settings} | {more.name: more for more in settings.also}
+    array, units = run_folder.read_array(folder), dict.fromkeys(features, "")
+    for name, feature in features.items():
+        with suppress(InputError):  # its channels were missing in the run too
+            units[name] = feature.unit(array)
+    return units
+
+
+def _feedback(columns: plots.Columns, units: dict[str, str]) -> Iterator[str]:
+    if not columns:
+        return
+    yield f"<h2>Feedback</h2>{image(plots.feedback(columns, units['value']), 'Feedback')}"
+    values = columns["value"][(columns["flags"] == 0) & np.isfinite(columns["value"])]
+    if len(values):
+        yield text(
+            f"The unflagged values have a median of {quantity(np.median(values), units['value'])}."
+        )
+    yield from _trust(columns)
+    if further := {name: unit for name, unit in units.items() if name != "value"}:
+        yield image(plots.courses(columns, further), "Further features")
 
 
 def _pairs(path: Path) -> Iterator[str]:
