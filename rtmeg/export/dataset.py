@@ -1,14 +1,16 @@
 """Adds a finished draft to a BIDS data set, keeping all that the data set already holds."""
 
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterator
 from pathlib import Path
 
 from mne_bids import BIDSPath
 
 from rtmeg.errors import InputError
-from rtmeg.export.tables import Row, read_table, write_table
+from rtmeg.export.tables import NOTHING, Row, read_table
 from rtmeg.fif import disk
+from rtmeg.text.decoding import read_text
 
 _LISTS = {"participants.tsv": "participant_id", "scans.tsv": "filename"}
 
@@ -27,7 +29,7 @@ def add(draft: Path, root: Path, replaced: list[Path]) -> list[str]:
     keys = {file: key for file in files if (key := _LISTS.get(file.name.split("_")[-1]))}
     for file, key in keys.items():  # first, since a list that cannot be read stops the export
         if (root / file).exists():
-            write_table(draft / file, _merged(root / file, draft / file, key, replaced))
+            (draft / file).write_bytes(_merged(root / file, draft / file, key, replaced))
     notes = []
     kept = set(_kept(files, root, replaced)) - set(keys)
     for file in kept:
@@ -62,21 +64,39 @@ def _kept(files: list[Path], root: Path, replaced: list[Path]) -> Iterator[Path]
             yield file
 
 
-def _merged(old: Path, new: Path, key: str, replaced: list[Path]) -> list[Row]:
-    """The old rows with their own columns, and a new one for each person or file they lack."""
-    rows = read_table(old)
-    if any(key not in row for row in rows):
-        raise InputError(f"{old} has no column {key}. Save it with tabs between its columns.")
+def _merged(old: Path, new: Path, key: str, replaced: list[Path]) -> bytes:
+    """The old list, and a row in its columns for each person or file that it lacks.
+
+    It is edited as bytes, so that the user's own cells stay as they are in any code page.
+    """
+    content = old.read_bytes()
+    if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+        content = read_text(old, "table").encode()
+    rows = [line.split(b"\t") for line in content.splitlines() if line.strip()]
+    if not rows:
+        return new.read_bytes()
+    columns = [_plain(cell).lower() for cell in rows[0]]
+    if key not in columns:
+        raise InputError(
+            f"The first line of {old} must name its columns, {key} among them, between tabs."
+        )
     added = {row[key]: row for row in read_table(new)}
-    merged = []
-    for row in rows:
-        fresh = added.pop(row[key].strip(), None)
-        if old.parent / row[key] not in replaced:
+    merged = rows[:1]
+    for row in rows[1:]:
+        cells = dict(zip(columns, row, strict=False))
+        name = _plain(cells.get(key, b""))
+        if old.parent / name not in replaced:
+            added.pop(name, None)
             merged.append(row)
-        elif fresh:
-            merged.append(row | fresh)
-    columns = rows[0] if rows and key == "participant_id" else None
-    return merged + [
-        {name: cell for name, cell in row.items() if not columns or name in columns}
-        for row in added.values()
-    ]
+        elif name in added:
+            merged.append(_cells(added.pop(name), columns, cells))
+    merged += [_cells(row, columns, {}) for row in added.values()]
+    return b"".join(b"\t".join(row) + b"\n" for row in merged)
+
+
+def _cells(row: Row, columns: list[str], old: dict[str, bytes]) -> list[bytes]:
+    return [row[c].encode() if c in row else old.get(c, NOTHING.encode()) for c in columns]
+
+
+def _plain(cell: bytes) -> str:
+    return cell.decode("utf-8-sig", "replace").strip().strip('"')

@@ -237,8 +237,8 @@ def test_anonymising_leaves_no_name_or_date_in_any_file(tmp_path, days_back, day
 def test_what_the_data_set_holds_is_kept(tmp_path):
     record(tmp_path / "run")
     export(tmp_path / "run", root := tmp_path / "bids")
-    people = "participant_id\tgroup\r\nsub-01\tKontrolle ä"
-    (root / "participants.tsv").write_text(people, encoding="utf-8-sig", newline="")
+    people = "participant_id\tgroup\r\nsub-01\tКонтроль"
+    (root / "participants.tsv").write_text(people, encoding="cp1251", newline="")
     before = contents(root)
     with pytest.raises(InputError, match="--overwrite"):
         export(RELEASED, root)
@@ -251,10 +251,8 @@ def test_what_the_data_set_holds_is_kept(tmp_path):
         if before.get(file, content) != content
     }
     assert changed == {"participants.tsv", "sub-01_scans.tsv"}
-    assert read_table(root / "participants.tsv") == [
-        {"participant_id": "sub-01", "group": "Kontrolle ä"},
-        {"participant_id": "sub-02", "group": "n/a"},
-    ]
+    expected = "participant_id\tgroup\nsub-01\tКонтроль\nsub-02\tn/a\n"
+    assert (root / "participants.tsv").read_bytes() == expected.encode("cp1251")
     write(root / "participants.tsv", "participant_id,group\nsub-01,control\n")
     before = contents(root)
     with pytest.raises(InputError, match="tabs"):
