@@ -159,7 +159,8 @@ class InverseAnalysis(WindowedAnalysis):
         self.rebuild()
 
     def lasting(self) -> dict[str, Matrix]:
-        return self.checkpoint if self.active else {}
+        """The baseline. What subclasses learn lies in this instance's own whitened space."""
+        return {key: self.checkpoint[key] for key in BASELINE_KEYS if key in self.checkpoint}
 
     @property
     def active(self) -> bool:

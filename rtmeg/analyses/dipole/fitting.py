@@ -57,10 +57,6 @@ class DipoleAnalysis(InverseAnalysis):
         self._probes = Probes(self.rank, self._stride)
         self.checkpoint = {k: v for k, v in self.checkpoint.items() if k in BASELINE_KEYS}
 
-    def lasting(self) -> dict[str, Matrix]:
-        """Without the probes, which are placed by the sample index and are soon taken again."""
-        return {k: v for k, v in super().lasting().items() if k not in self._probes.state}
-
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         super().restore(checkpoint)
         self._probes.restore(checkpoint)
