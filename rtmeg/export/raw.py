@@ -93,6 +93,9 @@ def header(part: Part, bads: list[str], mains: float | None) -> mne.Info:
         info = mne.Info({**info, "dig": montage.dig})
     if info["meas_date"] is None and part.started:
         info.set_meas_date(part.started)
+    elif info["meas_date"] and (later := part.summary.get("stream_start")):
+        # All runs of a day share the header of their stream.
+        info.set_meas_date(info["meas_date"] + timedelta(seconds=later / array.sfreq))
     return info
 
 

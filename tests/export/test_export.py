@@ -208,6 +208,13 @@ def test_a_days_runs_name_themselves_and_share_their_empty_room(tmp_path):
     assert "--empty-room" in export(tmp_path / "run1", root, "02").notes[0]
 
 
+def test_a_run_is_dated_by_its_place_in_the_stream(tmp_path):
+    info = mne.create_info(["A"], 200, "mag").set_meas_date(datetime(2024, 3, 16, tzinfo=UTC))
+    record(tmp_path / "run", array_from_info(info), stream_start=18_000)
+    raw = read(export(tmp_path / "run", tmp_path / "bids").files[0])
+    assert raw.info["meas_date"] == datetime(2024, 3, 16, 0, 1, 30, tzinfo=UTC)
+
+
 @pytest.mark.parametrize(("days_back", "day"), [(None, "19200101"), (40_000, "19140910")])
 def test_anonymising_leaves_no_name_or_date_in_any_file(tmp_path, days_back, day):
     info = mne.create_info(["A", "B"], 200, "mag")
