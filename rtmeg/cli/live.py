@@ -13,9 +13,11 @@ from rtmeg.errors import InputError
 
 if TYPE_CHECKING:
     from rtmeg.jobs.job import Job
+    from rtmeg.runtime.day.desk import Desk
 
 # Beside the package, in a checkout and in an install alike.
 _CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+_RUNS = Path("runs")
 
 
 def demo(headless: Headless = False, duration: Duration = None, out: Out = None) -> None:
@@ -26,14 +28,28 @@ def demo(headless: Headless = False, duration: Duration = None, out: Out = None)
 
 
 def run(
-    config: Path, headless: Headless = False, duration: Duration = None, out: Out = None
+    config: Path,
+    headless: Headless = False,
+    duration: Duration = None,
+    out: Out = None,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Save nothing until told to; runs then go into --out.")
+    ] = False,
 ) -> None:
     """Stream from the config's [source] and record it (by default under runs/)."""
+    from rtmeg.folder import naming
     from rtmeg.jobs.job import job_for_config
+    from rtmeg.runtime.day.desk import Desk
 
-    job, folder = job_for_config(config, duration), out or _dated_folder()
+    job = job_for_config(config, duration)
+    form = job.given.day
+    if preview:
+        _stream(job, None, headless, Desk.for_preview(out or _RUNS, form))
+        return
+    folder = out or (naming.claim(_RUNS, form) if naming.is_named(form) else _dated_folder())
+    desk = Desk(folder.absolute().parent, form, False) if form != type(form)() else None
     try:
-        _stream(job, folder, headless)
+        _stream(job, folder, headless, desk)
     finally:
         if not (out or any(folder.iterdir())):
             folder.rmdir()
@@ -141,19 +157,19 @@ def _window_wanted(headless: bool) -> bool:
     return not headless
 
 
-def _stream(job: "Job", out: Path | None, headless: bool) -> None:
+def _stream(job: "Job", out: Path | None, headless: bool, desk: "Desk | None" = None) -> None:
     from rtmeg.cli.terminal import Terminal
     from rtmeg.runtime.run import run_live
 
     window = _window_wanted(headless)
-    with Terminal(chosen=job.config is None) as terminal:
-        run_live(job, out, window, terminal.hear)
+    with Terminal(chosen=job.config is None, typing=bool(desk and desk.preview)) as terminal:
+        run_live(job, out, window, terminal.hear, desk, terminal.orders)
 
 
 def _dated_folder() -> Path:
     stamp = time.strftime("%Y%m%d-%H%M%S")
     for number in range(1, 1000):
-        folder = Path("runs") / (stamp if number == 1 else f"{stamp}-{number}")
+        folder = _RUNS / (stamp if number == 1 else f"{stamp}-{number}")
         try:
             folder.mkdir(parents=True)
         except FileExistsError:

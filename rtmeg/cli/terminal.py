@@ -3,21 +3,24 @@
 import shutil
 import sys
 import time
+from collections import deque
 from contextlib import suppress
 from typing import Self
 
+from rtmeg.cli import keyboard
 from rtmeg.config.model import Config
 from rtmeg.runtime.journal import Totals
 from rtmeg.runtime.protocol import CLEAN
 from rtmeg.runtime.supervisor import News
 from rtmeg.stream.block import Event, Result
 from rtmeg.stream.topics import Topic
-from rtmeg.transport.messages import Info, Status
+from rtmeg.transport.messages import Command, DayStatus, Info, Status
 
 _LOG_SECONDS = 2.0
 _LOUD = ("fault", "warning", "loss", "gap")
 _QUIET: tuple[str, ...] = ("skip", "bad", "good", "seam", "dropout", "drift", "block", "band")
 _QUIET += ("arm", "disarm", "dropped")
+_RED = "\033[1;97;41m"
 
 
 def printable(text: str) -> str:
@@ -25,13 +28,21 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
+def _banner(day: DayStatus) -> str:
+    if day.state == "recording":
+        return f"RECORDING {day.name} {day.seconds:.0f} s"
+    return f"NOT RECORDING (next: {day.name})"
+
+
 class Terminal:
     """On a terminal the status line is redrawn in place; in a log it is repeated now and then."""
 
-    def __init__(self, chosen: bool) -> None:
-        self._chosen = chosen
+    def __init__(self, chosen: bool, typing: bool = False) -> None:
+        self.orders: deque[Command] = deque()
+        self._chosen, self._typing, self._listening = chosen, typing, False
         self._live = sys.stdout.isatty()
         self._width, self._last_line = 0, ""
+        self._above = False
         self._sfreq = 0.0
         self._topics: list[Topic] = []
         self._latest: dict[str, Result] = {}
@@ -66,6 +77,10 @@ class Terminal:
             self._say("No config was given, so this chain was chosen:")
         for line in info.chain + info.analyses:
             self._say(f"  {line}")
+        if self._typing and not self._listening:
+            self._listening = True
+            self._say(keyboard.HELP)
+            keyboard.listen(self.orders.append)
 
     def _show_event(self, event: Event) -> None:
         kind, now = event.kind, time.monotonic()
@@ -83,7 +98,13 @@ class Terminal:
         line = self._status_line(status)
         if self._live:
             line = printable(line)[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line:<{self._width}}", end="", flush=True)
+            if status.day:  # above the line on which the operator types
+                colour = _RED if status.day.state == "recording" else ""
+                room = "" if self._width else "\n"
+                print(f"{room}\0337\033[A\r\033[K{colour}{line}\033[m\0338", end="", flush=True)
+            else:
+                print(f"\r{line:<{self._width}}", end="", flush=True)
+            self._above = bool(status.day)
             self._width = len(line)
         elif status.state == "stopping" and self._sfreq:
             self._last_line = line
@@ -96,7 +117,8 @@ class Terminal:
         if status.state == "starting" or not self._sfreq:
             waiting = [name for name, stage in stages.items() if stage.state != "ready"]
             return f"starting {', '.join(waiting)} (a first run compiles its kernels)"
-        parts = [f"ALARM: {alarm}" for alarm in status.alarms[:1]]
+        parts = [_banner(status.day)] if status.day else []
+        parts += [f"ALARM: {alarm}" for alarm in status.alarms[:1]]
         parts += [f"{status.sample / self._sfreq:.1f} s", f"{status.rate:.0f} Hz"]
         latency = status.latency("dipole", CLEAN)
         if latency is not None:
@@ -127,6 +149,8 @@ class Terminal:
 
     def _clear(self) -> None:
         if self._width:
+            if self._above:
+                print("\r\033[K\033[A", end="")
             print("\r" + " " * self._width, end="\r", flush=True)
             self._width = 0
 

@@ -4,6 +4,7 @@ import json
 import platform
 import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -115,6 +116,17 @@ class RunFolder:
                 f"Cannot write to {path}: {error.strerror}. Choose another --out."
             ) from None
         self._claim = claims.Claim(path)
+
+    def amend(self, facts: Json) -> None:
+        """Change `run.json`. On a full disk the change waits for `close`."""
+        self._summary |= facts
+        with suppress(OSError):
+            write_summary(self.path, self._summary)
+
+    def reconfigure(self, **sections: object) -> None:
+        """Store the config again, with these sections as they turned out to be."""
+        self._config = self._config.model_copy(update=sections)
+        save_config(self._config, self.path / CONFIG)
 
     def write(self, results: Iterable[Result]) -> None:
         for result in results:

@@ -15,6 +15,7 @@ from rtmeg.config.sensors import HeadSettings
 from rtmeg.drivers import Driver, make_driver
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
+from rtmeg.folder.before import BEFORE, LeadIn
 from rtmeg.folder.config_file import load_config
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
@@ -38,6 +39,7 @@ class Job(Section):
     speed: float = 1.0
     loop: bool = False
     duration: float | None = None
+    before: _AnyPath | None = None  # of a run that began in mid-stream, replayed with its config
 
     @property
     def given(self) -> Config:
@@ -104,11 +106,16 @@ def job_for_config(path: Path, duration: float | None = None) -> Job:
 def job_for_recording(path: Path, config: Path | None = None, **options: float | None) -> Job:
     """A run folder is replayed with its own config, unless another is given, but stays on loopback."""
     loaded = load_config(config) if config else None
+    before: Path | None = None
     stored = existing(path, "recording") / run_folder.CONFIG
     if loaded is None and run_folder.is_run_folder(path) and stored.exists():
         loaded = as_stored(load_config(stored)).model_copy(
             update={"network": NetworkSettings(), "outputs": OutputSettings()}
         )
+        before = Path(run_folder.read_summary(path).get(BEFORE, path / BEFORE)).absolute()
     if run_folder.is_run_folder(path) and not (path / run_folder.ACQUIRED).exists():
         path = Path(run_folder.read_summary(path).get("recording", path))  # one that `process` made
-    return Job.model_validate({"config": loaded, "recording": path.absolute(), **options})
+    before = before if before and LeadIn.is_in(before) else None
+    return Job.model_validate(
+        {"config": loaded, "recording": path.absolute(), "before": before, **options}
+    )

@@ -15,8 +15,10 @@ from rtmeg.config.model import Config
 from rtmeg.drivers import Driver
 from rtmeg.fif.writer import FifWriter, fif_header
 from rtmeg.folder import run_folder
+from rtmeg.folder.before import BEFORE, read_state
 from rtmeg.jobs.cleaning import build_chain
 from rtmeg.jobs.job import Job
+from rtmeg.jobs.lead_in import ContinuedDecoder
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.analysis import Analysis
 from rtmeg.stream.block import Block, Result
@@ -43,13 +45,16 @@ class Pipeline:
         chosen, reasons = job.choose(array, driver)
         length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
         config = job.resolve(chosen, array, length)
-        chain = build_chain(config, array)
+        chain = build_chain(config, array, job.before)
         # Spectra and connectivity are only ever published, and here nobody listens.
         mvar = config.mvar and config.mvar.model_copy(update={"spectra_hop": 0.0})
         lean = config.model_copy(update={"mvar": mvar})
         analyses = {
             n: own.build(lean, chain.output, chain.operator) for n, own in lean.analyses().items()
         }
+        for name, analysis in analyses.items():
+            if job.before and (lasting := read_state(job.before, name)):
+                analysis.inherit(lasting)
         return cls(job, config, array, chain, analyses, reasons)
 
     def describe(self) -> list[str]:
@@ -83,6 +88,9 @@ def process(
         on_ready(pipeline)
     facts = {"command": "process", "source": job.source_name, "chain": pipeline.describe()}
     facts["recording"] = str(job.recording)
+    if job.before:
+        facts[BEFORE] = str(job.before)
+        intake.decoder = ContinuedDecoder(array, config.sensors, job.before)
     folder = run_folder.RunFolder(out, array, config, facts)
     folder.cleaned = pipeline.chain.output
     writer = FifWriter(out / run_folder.CLEANED, header, round(1e6 * config.record.split_mb))

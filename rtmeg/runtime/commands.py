@@ -11,6 +11,8 @@ from rtmeg.transport.messages import Command
 
 MAX_SPEED = 1000.0
 _NAMES = ("marker", "bad", "good", "baseline", "arm", "disarm", "seek", "speed", "stop", *CHANGES)
+FORM = ("subject", "visit", "task", "notes", "empty_room")
+DAY_COMMANDS = ("record", "end_run", "next_run", *FORM)  # which the supervisor carries out
 _LONGEST_MARKER = 1000
 
 
@@ -20,7 +22,7 @@ def checked_command(
     """The command with its value in the right type. `length` is the replayed recording's, if any."""
     name, value = command.name, command.value
     if name not in _NAMES:
-        raise InputError(f'There is no command "{name}". {suggestion(name, _NAMES)}')
+        raise InputError(f'There is no command "{name}". {suggestion(name, _NAMES + DAY_COMMANDS)}')
     if name in CHANGES:
         return Command(name, checked_change(name, value, config, array))
     if name == "arm" and not (config and config.phase and config.phase.targets):

@@ -8,7 +8,7 @@ from typing import Self
 import zmq
 
 from rtmeg.config.runtime import NetworkSettings
-from rtmeg.runtime.protocol import DONE
+from rtmeg.runtime.protocol import DONE, PAST
 from rtmeg.transport import registry
 from rtmeg.transport.keys import SERVER, load_keys, public_key
 from rtmeg.transport.sockets import LOOPBACK, Sockets, send, waiting
@@ -60,7 +60,7 @@ class Hub:
         for number, (far, near) in enumerate(pairs):
             far.bind(f"inproc://hub-{number}")
             near.connect(f"inproc://hub-{number}")
-        self.follow(("event", "end", DONE))
+        self.follow(("event", "end", DONE, PAST))
         self._poller = zmq.Poller()
         for watched in (self._control, self._own):
             self._poller.register(watched, zmq.POLLIN)

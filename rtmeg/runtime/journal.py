@@ -74,9 +74,21 @@ class Journal:
         except OSError as error:
             self.problem = f"Cannot write results to {self.folder.path}: {error.strerror}."
 
-    def discard(self) -> None:
-        """There will be no folder."""
-        self._early = deque(maxlen=0)
+    def close(self, incomplete: bool, totals: Totals) -> list[str]:
+        """Close the folder, and return its warnings."""
+        assert self.folder
+        self.flush()
+        try:
+            state = "incomplete" if incomplete or self.problem else "complete"
+            return self.folder.close(state, totals.stored())
+        except OSError as error:
+            self.problem = f"Cannot write to {self.folder.path}: {error.strerror}."
+            return []
+
+    def discard(self) -> deque[Result]:
+        """There will be no folder. Returns what had come for one."""
+        early, self._early = self._early, deque(maxlen=0)
+        return early
 
     def rate(self, anchor: tuple[int, float] | None, now: float) -> float:
         """Samples per second lately; `anchor` is the latest index and when it arrived."""

@@ -7,18 +7,20 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
+from typing import Literal
 
+import numpy as np
 import zmq
 
 from rtmeg import clock
 from rtmeg.runtime import protocol
 from rtmeg.runtime.latency import Latencies
-from rtmeg.runtime.protocol import Beat, Directive, Report, Route, Sender
+from rtmeg.runtime.protocol import Beat, Directive, Keepsake, Report, Route, Run, Sender
 from rtmeg.stream.block import Event, Result
 from rtmeg.transport.messages import Command, Typed, header_of, parse
-from rtmeg.transport.payloads import encode_result
+from rtmeg.transport.payloads import RUN, encode_result
 from rtmeg.transport.sockets import LOOPBACK, Keys, Sockets, send, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Matrix
@@ -63,6 +65,7 @@ class Link:
         self.sfreq = 1.0
         self.dropped = 0
         self.orphaned = False
+        self.run: int | None = None  # the `Run` whose results an analysis publishes
         self._sender = header_of(Sender(self.name, uuid.uuid4().hex))
         self._assignment: Message | None = None
         self._outbox: deque[list[bytes]] = deque()
@@ -90,9 +93,25 @@ class Link:
 
     def wait(self, condition: Callable[[], object]) -> None:
         while not condition():
-            self.tick()
-            self._changed.wait(0.02)
-            self._changed.clear()
+            self.pause()
+
+    def pause(self) -> None:
+        """Rest for a moment, or until the supervisor says something."""
+        self.tick()
+        self._changed.wait(0.02)
+        self._changed.clear()
+
+    def next_run(self) -> Run | None:
+        """The first run after `progress.run`, as it stands now."""
+        for run in self.directive.runs:
+            if run.number > self.progress.run:
+                return run
+        return None
+
+    def keep(
+        self, run: int, kind: Literal["state", "checks", "covariance"], content: bytes
+    ) -> None:
+        self.tell(protocol.KEEPSAKE, Keepsake(run, kind), np.frombuffer(content, np.uint8))
 
     def beat_now(self) -> None:
         self._next_beat = 0.0
@@ -125,9 +144,17 @@ class Link:
             self.wait(lambda: self.directive.go)
             self.latencies.begin()
 
-    def publish(self, results: Iterable[Result], arrived: float | None = None) -> None:
+    def publish(
+        self, results: Iterable[Result], arrived: float | None = None, shown: bool = True
+    ) -> None:
+        """Results that are not `shown` go to the supervisor under a topic of their own."""
         for result in results:
             now = self.now()
+            if self.run is not None:
+                result = replace(result, values=result.values | {RUN: self.run})
+            if not shown:
+                values = result.values | {protocol.PAST: result.topic}
+                result = replace(result, topic=protocol.PAST, values=values)
             send(self._results, encode_result(result, self.sfreq, arrived or now, now))
             if now > self._tidied + 1:  # notices of subscriptions would pile up unread
                 self._tidied = now

@@ -5,12 +5,17 @@ from pathlib import Path
 
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError, suggestion
+from rtmeg.folder import naming, run_folder
 from rtmeg.jobs.job import Job
+from rtmeg.jobs.room import with_room
+from rtmeg.runtime.day.desk import Desk
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDER, RECORDERS
 from rtmeg.runtime.stage import Stage
 from rtmeg.runtime.tasks import Resume, Source, SourceResume, SourceTask, Task
 from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import Info, ReplayInfo, Sphere, TopicInfo
+
+_SHORTEST_RECORDING = 60.0
 
 
 @dataclass
@@ -21,20 +26,31 @@ class Plan:
     folder: Path | None
     window: bool
     part: int = 1
+    desk: Desk | None = None
     config: Config | None = None
     source: Source | None = None
     cleaned: SensorArray | None = None
+    room: Path | None = None  # the day's empty room
+
+    @property
+    def preview(self) -> bool:
+        """Whether runs are recorded on command. There is then no `folder`."""
+        return bool(self.desk and self.desk.preview)
 
     @property
     def array(self) -> SensorArray | None:
         return self.source.array if self.source else None
+
+    @property
+    def stimulates(self) -> bool:
+        return bool(self.config and self.config.phase and self.config.phase.targets)
 
     def stage_names(self) -> list[str]:
         """Before a config is chosen, the likely ones, so that they can start loading."""
         config = self.config or self.job.config
         names = [ACQUISITION, CLEAN]
         names += config.analyses() if config else ["dipole", "mvar"]
-        if self.folder:
+        if self.folder or self.preview:
             names += RECORDERS if config and config.record.clean else RECORDERS[:1]
         for name in self.job.given.network.remote if self.part == 1 else ():
             if name not in names:
@@ -50,20 +66,34 @@ class Plan:
             phase = self.config.phase.at_start(bool(self.job.recording), self.part)
             self.config = self.config.model_copy(update={"phase": phase})
         self.source = source
+        if self.desk:
+            self.use_room(naming.todays_room(self.desk.root, source.array))
         return self.config
+
+    def use_room(self, room: Path | None) -> None:
+        assert self.config
+        self.room, self.config = room, with_room(self.config, room)
+
+    def check_space(self, folder: Path, stages: dict[str, Stage]) -> None:
+        assert self.source
+        array, length = self.source.array, None if self.job.loop else self.source.length
+        duration = None if self.preview else self.job.duration
+        seconds = min(filter(None, (duration, length)), default=_SHORTEST_RECORDING)
+        files = sum(name in stages and not stages[name].remote for name in RECORDERS)
+        run_folder.check_space(folder, 8 * files * len(array) * array.sfreq, seconds)
 
     def task(self, stage: Stage, stages: dict[str, Stage]) -> SourceTask | Task | None:
         """What the stage needs to set itself up; None until that is known."""
         if stage.name == ACQUISITION:
-            return SourceTask(self.job, self.part, self._source_resume(stage, stages))
+            return SourceTask(self.job, self.part, self._source_resume(stage, stages), self.preview)
         array = self.cleaned if reads_cleaned(stage.name) else self.array
         if not (array and self.array and self.config):
             return None
         array = replace(array, mne_info=self.array.mne_info if stage.name in RECORDERS else None)
         resume = self._resume(stage, stages) if stage.was_ready else None
-        folder = str(self.folder) if self.folder else None
+        folder, before = (str(path) if path else None for path in (self.folder, self.job.before))
         speed = self.job.speed if self.job.recording else None
-        return Task(self.config, array, self.part, folder, resume, speed)
+        return Task(self.config, array, self.part, folder, resume, speed, self.preview, before)
 
     def _source_resume(self, stage: Stage, stages: dict[str, Stage]) -> SourceResume | None:
         if not self.source:
@@ -75,7 +105,7 @@ class Plan:
     def _resume(self, stage: Stage, stages: dict[str, Stage]) -> Resume:
         assert self.source
         if stage.name != CLEAN:
-            return Resume(stage.sample, stage.emitted)
+            return Resume(stage.sample, stage.emitted, run=stage.progress.run)
         # Its ring went with it, so it refills that for readers that are behind or restart too.
         readers = [s for s in stages.values() if reads_cleaned(s.name) and not s.over]
         needed = min((s.needs_from for s in readers), default=stage.sample)
@@ -84,6 +114,7 @@ class Plan:
             sample=min(stage.sample, max(earliest, needed)),
             emitted=max(s.sample for s in (stage, *readers)),
             bads=self.source.array.bads if stage.progress.bads is None else stage.progress.bads,
+            run=stage.progress.run,
         )
 
     def info(self, stages: dict[str, Stage]) -> Info:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from rtmeg.stream.block import Event
 from rtmeg.transport.messages import ReplayStatus
 
 # The stages that are no analyses.
@@ -14,6 +15,7 @@ SERVERS = {RAW: ACQUISITION, CLEANED: CLEAN}
 
 # Internal topics: from a stage, and to it.
 BEAT, SOURCE, OUTPUT, CHECKPOINT, DONE = "_beat", "_source", "_output", "_checkpoint", "_done"
+KEEPSAKE, PAST = "_keepsake", "_past"
 DIRECTIVE, ASSIGNMENT, COMMAND = "_directive", "_assignment", "_command"
 
 
@@ -36,6 +38,8 @@ class Progress:
     replay: ReplayStatus | None = None
     bads: tuple[str, ...] | None = None
     free: int | None = None  # bytes on the recorder's disk
+    run: int = 0  # the last `Run` that an analysis has begun, or that another stage has finished
+    end: int = 0  # where the recorder ended that run
 
 
 @dataclass(slots=True)
@@ -86,11 +90,36 @@ class Server:
 
 
 @dataclass(slots=True)
+class Run:
+    """A stretch of the stream that is saved under `--preview`. It fills in from top to bottom."""
+
+    number: int  # counts the runs of this stream, from 1
+    folder: str
+    empty_room: bool = False
+    start: int | None = None  # known once the run before it has an `end`
+    first: int = 0  # of its lead-in
+    room: str | None = None  # the day's empty room
+    changes: list[Event] = field(default_factory=list)  # the operator's, from before `start`
+    stop: int | None = None  # it was told to end: not before this index,
+    latest: int = 0  # and not after this one
+    end: int | None = None  # the recorder's last word
+
+
+@dataclass(slots=True)
+class Keepsake:
+    """Comes with bytes that a stage wants kept in a run's folder."""
+
+    run: int
+    kind: Literal["state", "checks", "covariance"]
+
+
+@dataclass(slots=True)
 class Directive:
     go: bool = False
     finish: bool = False
     stop: bool = False
     streams: dict[str, Server] = field(default_factory=dict)
     closed: list[str] = field(default_factory=list)  # streams that will never be served again
+    runs: list[Run] = field(default_factory=list)  # whose folders are not closed yet
     floor: int | None = None  # the first sample that a lossless stage still needs
     echo: tuple[float, float] | None = None  # when the last beat was sent, and when answered

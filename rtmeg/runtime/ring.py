@@ -24,8 +24,9 @@ class _Run:
     operator: Operator | None
 
 
-def ring_capacity(array: SensorArray, seconds: float) -> int:
-    return min(array.samples(seconds), _LARGEST_BYTES // (8 * len(array)))
+def ring_capacity(array: SensorArray, seconds: float, preview: bool = False) -> int:
+    """In preview a ring is twice as long, since a run may begin in the past and has a lead-in."""
+    return min(array.samples(seconds * (1 + preview)), _LARGEST_BYTES // (8 * len(array)))
 
 
 class Ring:

@@ -1,6 +1,7 @@
 """A live run from start to end: signals, the hub, and a new part when the device changes."""
 
 import signal
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
@@ -9,10 +10,12 @@ from pathlib import Path
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.jobs.job import Job
+from rtmeg.runtime.day.desk import Desk
 from rtmeg.runtime.hub import Hub
 from rtmeg.runtime.plan import Plan
 from rtmeg.runtime.protocol import ACQUISITION
 from rtmeg.runtime.supervisor import Listener, Supervisor
+from rtmeg.transport.messages import Command
 
 STOP_SIGNALS = [
     getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)
@@ -33,8 +36,18 @@ def on_stop_signal(action: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> None:
-    """Run until the source ends or the user stops it. Raises `InputError` if something was lost."""
+def run_live(
+    job: Job,
+    out: Path | None,
+    window: bool,
+    listener: Listener,
+    desk: Desk | None = None,
+    orders: deque[Command] | None = None,
+) -> None:
+    """Run until the source ends or the user stops it. Raises `InputError` if something was lost.
+
+    `orders` are commands that another thread adds.
+    """
     if out:
         out = out.absolute()
         run_folder.check_unused(out)
@@ -43,7 +56,7 @@ def run_live(job: Job, out: Path | None, window: bool, listener: Listener) -> No
         listener(f"Results at {hub.public_address}")
         for part in count(1):
             folder = out / f"part-{part}" if out and part > 1 else out
-            supervisor = Supervisor(Plan(job, folder, window, part), hub, listener)
+            supervisor = Supervisor(Plan(job, folder, window, part, desk), hub, listener, orders)
             with on_stop_signal(supervisor.request_stop):
                 supervisor.run()
             problems += supervisor.problems()

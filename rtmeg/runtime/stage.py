@@ -38,6 +38,7 @@ class Stage:
         self.heard = 0.0
         self._skipped_before = 0
         self._retired: set[str] = set()
+        self._run: int | None = None
         self._failures = 0
         self._ready_since = inf
         self._start_at = 0.0
@@ -83,6 +84,17 @@ class Stage:
             if self.state in ("starting", "restarting"):
                 self.state, self.was_ready, self._ready_since = "ready", True, now
         return True
+
+    def hear_result(self, sample: int, run: int | None) -> None:
+        """An analysis goes back in the stream for a run that begins in the past."""
+        self.emitted = max(self.emitted if run == self._run else 0, sample + 1)
+        self._run = run
+
+    def renew(self) -> None:
+        """Have a new process take over, with the task as it is now."""
+        self.stop()
+        self._retire()
+        self.state, self._start_at, self._failures = "starting", 0.0, 0
 
     def hear_done(self, token: str) -> None:
         """Its results are all in. The notice is repeated until its last heartbeat has come too."""

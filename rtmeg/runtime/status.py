@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rtmeg import clock
+from rtmeg.runtime.day.runs import Runs
 from rtmeg.runtime.journal import Journal
 from rtmeg.runtime.plan import Plan
-from rtmeg.runtime.protocol import ACQUISITION, CLEAN, RECORDER
+from rtmeg.runtime.protocol import ACQUISITION, CLEAN, RECORDER, RECORDERS
 from rtmeg.runtime.stage import Stage
 from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import RecordingStatus, Status
@@ -15,12 +16,19 @@ _LOW_DISK_SECONDS = 300
 
 
 def describe_run(
-    plan: Plan, stages: dict[str, Stage], journal: Journal
+    plan: Plan, stages: dict[str, Stage], journal: Journal, runs: Runs | None
 ) -> tuple[Status, dict[str, str]]:
     """The status, and the source of each alarm that a working stage or the disk raises."""
     source = stages[ACQUISITION]
-    recording = _recording(stages.get(RECORDER), plan.folder, plan.array)
+    take = runs.current if runs else None
+    recording = _recording(
+        stages.get(RECORDER), take.label.folder if take else plan.folder, plan.array
+    )
+    if take and recording:
+        start = take.run.start
+        recording.sample = 0 if start is None else max(0, recording.sample - start)
     shared = [*_disk_alarms(recording), *filter(None, [journal.problem])]
+    shared += runs.alarms() if runs else []
     own = {alarm: stage.name for stage in stages.values() for alarm in stage.own_alarms()}
     status = Status(
         "starting",
@@ -34,7 +42,11 @@ def describe_run(
         recording=recording,
         replay=source.progress.replay,
         dropped=sum(stage.beat.dropped for stage in stages.values()),
+        day=runs.status() if runs else None,
     )
+    if status.day and status.day.state == "preview":  # idle recorders are not behind
+        for name in status.stages.keys() & RECORDERS:
+            status.stages[name].sample = source.sample
     return status, own | dict.fromkeys(shared, "disk")
 
 

@@ -34,6 +34,7 @@ class StreamClient:
         self.topic, self.position, self.newest = topic, position, position
         self.ended = False
         self.on_loss: Callable[[int, int], None] = self.announce_loss
+        self.interrupt: Callable[[], object] = lambda: False
         self._link, self._array = link, array
         self._server: Server | None = None
         self._pushes: zmq.Socket | None = None
@@ -44,8 +45,8 @@ class StreamClient:
         self._operator: tuple[object, Operator | None] = (None, None)
 
     def __iter__(self) -> Iterator[list[Block]]:
-        """Batches of blocks, some of them empty, until the stream has ended."""
-        while not self.ended:
+        """Batches of blocks, some of them empty, until the stream has ended or `interrupt` says so."""
+        while not (self.ended or self.interrupt()):
             self._link.tick()
             yield self.receive()
 
@@ -191,13 +192,17 @@ class StreamClient:
         """Reconnect when the server was restarted, and so has new ports."""
         if self._listed() == self._server:
             return
-        for socket in filter(None, (self._pushes, self._requests)):
-            socket.close()
-        self._server, self._pushes, self._requests = self._listed(), None, None
+        self.close()
+        self._server = self._listed()
         self._behind, self._operator_known_at = True, None
         if self._server:
             self._pushes = self._connected(zmq.SUB, 0)
             self._pushes.subscribe("")
+
+    def close(self) -> None:
+        for socket in filter(None, (self._pushes, self._requests)):
+            socket.close()
+        self._server = self._pushes = self._requests = None
 
     def _connected(self, kind: int, port: int) -> zmq.Socket:
         assert self._server

@@ -1,16 +1,20 @@
 """Starts the stages in order, keeps them alive, and drains them at the end."""
 
+import shutil
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
 from rtmeg import clock
+from rtmeg.analyses.phase import DISARM
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.folder import run_folder
+from rtmeg.folder import before, naming, run_folder
 from rtmeg.runtime import protocol
-from rtmeg.runtime.commands import checked_command
+from rtmeg.runtime.commands import DAY_COMMANDS, checked_command
+from rtmeg.runtime.day.runs import Runs
 from rtmeg.runtime.hub import Hub
 from rtmeg.runtime.journal import Journal, Totals
 from rtmeg.runtime.link import BEAT_SECONDS, Contact
@@ -24,6 +28,7 @@ from rtmeg.runtime.protocol import (
     SERVERS,
     Beat,
     Directive,
+    Keepsake,
     Route,
     Sender,
     Server,
@@ -34,7 +39,7 @@ from rtmeg.runtime.tasks import Output, Source
 from rtmeg.stream.block import Event, Result
 from rtmeg.stream.topics import Topic
 from rtmeg.transport.messages import Command, Info, Reply, Status, header_of, parse
-from rtmeg.transport.payloads import checked, decode_result, encode_result
+from rtmeg.transport.payloads import RUN, checked, decode_result, encode_result
 from rtmeg.transport.wire import MalformedMessage, Message, encode
 from rtmeg.types import Json
 
@@ -43,16 +48,19 @@ Listener = Callable[[News], None]
 _TURN = 0.05
 # While draining, stages that make no progress for this long (s) are ended.
 _DRAIN_PATIENCE = 30.0
-_SHORTEST_RECORDING = 60.0
 
 
 class Supervisor:
     """Runs one part of a run. `listener` gets its news as they come."""
 
-    def __init__(self, plan: Plan, hub: Hub, listener: Listener) -> None:
+    def __init__(
+        self, plan: Plan, hub: Hub, listener: Listener, orders: deque[Command] | None = None
+    ) -> None:
         self.plan, self.hub, self.listener = plan, hub, listener
         self.stages: dict[str, Stage] = {}
         self.journal = Journal()
+        self.runs: Runs | None = None
+        self.orders = deque[Command]() if orders is None else orders
         self.stop_requests = 0
         self._stop_asked = 0.0
         self.going = False
@@ -61,7 +69,7 @@ class Supervisor:
         self._topics: dict[str, tuple[str, Topic]] = {}
         self._alarms: list[str] = []
         self._progress: tuple[object, float] = (None, inf)
-        if plan.folder is None:
+        if plan.folder is None and not plan.preview:
             self.journal.discard()
 
     @property
@@ -88,6 +96,8 @@ class Supervisor:
                 self._receive(now)
                 self._watch(now)
                 self._start_when_ready()
+                if self.runs:
+                    self.runs.turn(now)
                 self._direct()
                 self.journal.flush()
                 if now >= status_due:
@@ -114,6 +124,9 @@ class Supervisor:
                     self._answer(peer, host, request, now)
             except MalformedMessage:
                 self.hub.dropped += 1
+        while self.orders:
+            if refusal := self._command(self.orders.popleft()).error:
+                self.listener(refusal)
         for message in self.hub.results():
             try:
                 self._take(message)
@@ -147,6 +160,8 @@ class Supervisor:
             return
         elif request.topic == protocol.CHECKPOINT:
             stage.checkpoint = request.data
+        elif request.topic == protocol.KEEPSAKE and self.runs and request.data is not None:
+            self.runs.keep(stage.name, parse(Keepsake, request.header), request.data.tobytes())
         elif request.topic == protocol.SOURCE:
             self._source = parse(Source, request.header)
         elif request.topic == protocol.OUTPUT:
@@ -177,6 +192,8 @@ class Supervisor:
         if command.name == "stop":
             self.stop_requests = max(1, self.stop_requests)
             return Reply()
+        if command.name in DAY_COMMANDS:
+            return self._command_runs(command)
         if not (source and acquisition.peer and acquisition.state == "ready"):
             return Reply("No samples are being acquired just now. Try again when they are.")
         try:
@@ -186,21 +203,41 @@ class Supervisor:
         self.hub.reply(acquisition.peer, protocol.COMMAND, header_of(command))
         return Reply()
 
+    def _command_runs(self, command: Command) -> Reply:
+        if not self.plan.preview:
+            return Reply(f'{command.name} works only under "rtmeg run --preview".')
+        if not self.runs or self.finishing:
+            return Reply("The stream is starting or stopping. Try again when it is running.")
+        try:
+            self.runs.obey(command)
+        except InputError as error:
+            return Reply(str(error))
+        if command.name == "end_run" and self.plan.stimulates:  # pulses would go unlogged
+            self._command(Command(DISARM))
+        self.runs.turn(time.monotonic())
+        self._publish_status()
+        return Reply()
+
     def _take(self, message: Message) -> None:
         if message.topic == protocol.DONE:
             sender = parse(Sender, message.header)
             if stage := self.stages.get(sender.name):
                 stage.hear_done(sender.token)
             return
+        shown, run = message.topic != protocol.PAST, message.header.get(RUN)
+        if not shown:
+            message.topic = str(message.header.pop(protocol.PAST, ""))
         result = decode_result(message)
         if result.topic in self._topics:
             name, topic = self._topics[result.topic]
-            self.stages[name].emitted = max(self.stages[name].emitted, result.sample + 1)
-            if topic.retained:
+            self.stages[name].hear_result(result.sample, run)
+            if topic.retained and shown:
                 self.hub.retain(encode(message.topic, message.header, message.data))
+        if self.runs:
+            self.runs.hear(result, run)
         if self.journal.folder and self.plan.cleaned:
             self.journal.folder.cleaned = self.plan.cleaned
-        if self.journal.add(result):
+        if shown and self.journal.add(result):
             self.listener(result)
 
     def _watch(self, now: float) -> None:
@@ -239,6 +276,10 @@ class Supervisor:
         info = plan.info(stages)
         if plan.folder:
             self._open_folder(info)
+        elif plan.preview:
+            self.runs = Runs(plan, stages, self.listener, self._announce)
+            for result in self.journal.discard():
+                self.runs.hear(result, None)
         self.going = True
         self.hub.publish(encode("info", header_of(info)), retain=True)
         self.listener(info)
@@ -247,15 +288,15 @@ class Supervisor:
         plan = self.plan
         assert plan.folder and plan.source and plan.array and plan.config
         if plan.part == 1:
-            length = None if plan.job.loop else plan.source.length
-            seconds = min(filter(None, (plan.job.duration, length)), default=_SHORTEST_RECORDING)
-            files = sum(name in self.stages and not self.stages[name].remote for name in RECORDERS)
-            run_folder.check_space(
-                plan.folder, 8 * files * len(plan.array) * plan.array.sfreq, seconds
-            )
+            plan.check_space(plan.folder, self.stages)
         facts: Json = {"command": "live", "source": info.source, "part": plan.part}
         facts["chain"] = info.chain + info.analyses
+        if plan.desk:
+            home = plan.folder if plan.part == 1 else plan.folder.parent
+            facts |= naming.facts(plan.desk.form, home.name, plan.folder, plan.room)
         self.journal.folder = run_folder.RunFolder(plan.folder, plan.array, plan.config, facts)
+        if plan.job.before:  # so that this replay's own folder replays alike
+            shutil.copytree(plan.job.before, plan.folder / before.BEFORE)
 
     def _direct(self) -> None:
         """Tell every stage at once when what they must know has changed."""
@@ -269,6 +310,7 @@ class Supervisor:
             elif stage.over:
                 closed.append(topic)
         directive = Directive(self.going, self.finishing, streams=streams, closed=closed)
+        directive.runs = self.runs.directive() if self.runs else []
         if directive != self._directive:
             self._directive = directive
             for stage in self.stages.values():
@@ -280,7 +322,7 @@ class Supervisor:
         self.hub.publish(encode_result(event, sfreq, now, now))
 
     def _publish_status(self) -> None:
-        status, raised = describe_run(self.plan, self.stages, self.journal)
+        status, raised = describe_run(self.plan, self.stages, self.journal, self.runs)
         for alarm, source in raised.items():
             if alarm not in self._alarms:
                 self._announce(alarm, source)
@@ -313,17 +355,14 @@ class Supervisor:
         deadline = time.monotonic() + 3.0
         for stage in self.stages.values():
             stage.stop(max(0.0, deadline - time.monotonic()) if stage.was_ready else 0.0)
-        if self.journal.folder:
+        if self.journal.folder or self.runs:
             self._receive(time.monotonic())
+        if self.runs:
+            self.runs.wind_up(self.changed)
+        elif self.journal.folder:
             self.journal.flush()
-            try:
-                state = "incomplete" if self.problems() else "complete"
-                for text in self.journal.folder.close(
-                    state, self.journal.totals(self.stages).stored()
-                ):
-                    self.listener(f"Note: {text}")
-            except OSError as error:
-                self.journal.problem = f"Cannot write to {self.plan.folder}: {error.strerror}."
+            for text in self.journal.close(bool(self.problems()), self.journal.totals(self.stages)):
+                self.listener(f"Note: {text}")
 
     @property
     def changed(self) -> bool:
@@ -333,6 +372,8 @@ class Supervisor:
 
     def problems(self) -> list[str]:
         """Why the run did not do all that was asked, if it did not."""
+        if self.runs:
+            return self.runs.problems
         found = [self.journal.problem] if self.journal.problem else []
         for stage in self.stages.values() if self.going else ():
             if stage.report.incomplete:

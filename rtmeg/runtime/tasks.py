@@ -52,6 +52,7 @@ class SourceTask:
     job: SentJob
     part: int
     resume: SourceResume | None
+    preview: bool = False
 
 
 @dataclass(slots=True)
@@ -61,6 +62,7 @@ class Resume:
     sample: int
     emitted: int
     bads: tuple[str, ...] = ()
+    run: int = 0  # as in `Progress`
 
 
 @dataclass(slots=True)
@@ -73,3 +75,5 @@ class Task:
     folder: str | None
     resume: Resume | None
     speed: float | None = None  # at which a replay starts; None for a device
+    preview: bool = False
+    before: str | None = None  # as in `Job`

@@ -14,7 +14,8 @@ from rtmeg.types import Json, Matrix
 _FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError)
 _FLOAT = np.dtype("<f8")
 _SEQUEL = struct.Struct("<qqd")  # start, flags, arrived
-_ENVELOPE = ("v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
+RUN = "_run"  # under --preview, says for which run an analysis made a result
+_ENVELOPE = (RUN, "v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
 
 
 class checked:

@@ -10,6 +10,7 @@ from rtmeg.acquire.replay import ReplayDriver
 from rtmeg.acquire.sensors import apply_sensors
 from rtmeg.drivers import Chunk, PacedDriver
 from rtmeg.errors import InputError
+from rtmeg.jobs.lead_in import ContinuedDecoder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import RAW, SOURCE
 from rtmeg.runtime.ring import Ring, ring_capacity
@@ -46,6 +47,7 @@ class Acquisition:
 
     def __init__(self, link: Link, task: SourceTask) -> None:
         self.link, self.job, self.part, self.resume = link, task.job, task.part, task.resume
+        self.preview = task.preview
         self.driver = task.job.make_driver()
         self.driver.occasion = (
             "restart" if task.resume else "new part" if task.part > 1 else "start"
@@ -68,7 +70,9 @@ class Acquisition:
         self._anchor = link.progress.anchor or (0, link.now())
         position = resume.sample if resume else 0
         self.intake = Intake(array, config.sensors, position, self.job.limit(array))
-        ring = Ring(len(array), ring_capacity(array, config.runtime.ring), position)
+        if self.job.before and not resume:
+            self.intake.decoder = ContinuedDecoder(array, config.sensors, self.job.before)
+        ring = Ring(len(array), ring_capacity(array, config.runtime.ring, self.preview), position)
         self.server = StreamServer(link, RAW, len(array), ring)
         link.sfreq, link.report.ports = array.sfreq, self.server.ports
         paced = isinstance(driver, PacedDriver)

@@ -4,13 +4,16 @@ import os
 import time
 from importlib import import_module
 from math import inf
+from pathlib import Path
 from typing import get_args
 
 from rtmeg.config.model import Config
+from rtmeg.folder.before import read_state
 from rtmeg.outputs.pulses import PulseRelay, pulse_relay
 from rtmeg.outputs.relay import ResultRelay
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CHECKPOINT, CLEANED
+from rtmeg.runtime.stages.per_run import PerRun
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.tasks import Task
 from rtmeg.stream.analysis import Analysis
@@ -50,6 +53,11 @@ def run(link: Link) -> None:
     client = StreamClient(link, CLEANED, array, 0)
     settings = config.analyses()[link.name]
     analysis = settings.build(config, array, client.operator())
+    if task.before and (lasting := read_state(Path(task.before), link.name)):
+        analysis.inherit(lasting)
+    pulses = pulse_relay(config, analysis, task.speed, bool(task.resume), link.now, link.publish)
+    if task.preview:
+        analysis = PerRun(link, client, task, analysis, pulses)
     emitted = 0
     if resume := task.resume:
         emitted = resume.emitted
@@ -57,7 +65,6 @@ def run(link: Link) -> None:
         if link.checkpoint is not None:
             analysis.restore(unpack_arrays(link.checkpoint))
     relay = ResultRelay(config.outputs, link.name, analysis.columns)
-    pulses = pulse_relay(config, analysis, task.speed, bool(resume), link.now, link.publish)
     if settings.patient and hasattr(os, "nice"):
         os.nice(10)
     link.sfreq = array.sfreq
@@ -67,6 +74,8 @@ def run(link: Link) -> None:
     # A late value is withheld anyway, so feedback skips ahead sooner.
     lag = min(config.runtime.max_lag, getattr(analysis, "max_age", inf) / 2)
     _follow(link, client, analysis, relay, pulses, Pace(array.sfreq, lag), emitted, bool(resume))
+    while isinstance(analysis, PerRun) and analysis.begin_next():
+        _follow(link, client, analysis, relay, pulses, Pace(array.sfreq, lag), 0, False)
     if pulses:
         pulses.finish()
     link.publish(analysis.finish())
@@ -91,7 +100,7 @@ def _follow(
 ) -> None:
     """`emitted` is the index before which an earlier process has already published."""
     warm_at = max(emitted, link.progress.sample) + analysis.memory if resumed else 0
-    checkpoint, announced, announced_at = analysis.checkpoint, 0, 0.0
+    checkpoint, announced, announced_at = analysis.checkpoint, analysis.skipped, 0.0
     for blocks in client:
         for block in blocks:
             started = time.perf_counter()

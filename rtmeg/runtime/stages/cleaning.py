@@ -1,6 +1,7 @@
 """Cleans the raw stream without losing a sample, and serves the result."""
 
 from contextlib import suppress
+from pathlib import Path
 
 from rtmeg.clean.shielding import ShieldingMeter
 from rtmeg.errors import InputError
@@ -9,6 +10,7 @@ from rtmeg.outputs.relay import StreamRelay
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CHECKPOINT, CLEANED, OUTPUT, RAW
 from rtmeg.runtime.ring import Ring, ring_capacity
+from rtmeg.runtime.stages.witness import Witness
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.stream_server import StreamServer
 from rtmeg.runtime.tasks import Output, Task
@@ -19,16 +21,17 @@ from rtmeg.transport.payloads import pack_arrays, unpack_arrays
 def run(link: Link) -> None:
     task = link.assignment(Task)
     config, array, resume = task.config, task.array, task.resume
-    chain = build_chain(config, array)
+    chain = build_chain(config, array, Path(task.before) if task.before else None, bool(resume))
     position, warm_at = 0, 0
     if resume:
-        position = resume.sample
+        position, link.progress.run = resume.sample, resume.run
         warm_at = resume.emitted + chain.memory
         with suppress(InputError):
             chain.set_bads(resume.bads)
         if link.checkpoint is not None:
             chain.restore(unpack_arrays(link.checkpoint))
-    ring = Ring(len(array), ring_capacity(array, config.runtime.ring / 2), position)
+    ring = Ring(len(array), ring_capacity(array, config.runtime.ring / 2, task.preview), position)
+    witness = Witness(link, array, ring)
     server = StreamServer(link, CLEANED, len(array), ring, chain.operator)
     client, meter = StreamClient(link, RAW, array, position), ShieldingMeter(array)
     relay = StreamRelay(config.outputs, chain.output)
@@ -67,6 +70,8 @@ def run(link: Link) -> None:
                 link.tell(CHECKPOINT, data=pack_arrays(checkpoint))
         if measuring:
             link.report.shielding, measured = meter.db(), client.position
+        witness.attend()
     server.end()
+    witness.finish()
     link.report.shielding = meter.db()
     link.done()

@@ -2,7 +2,9 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from rtmeg.fif.writer import FifWriter, fif_header
 from rtmeg.folder import run_folder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CLEANED, RAW, RECORDER
+from rtmeg.runtime.stages.run_edges import await_run, batches_of_run, end_run, save_lead_in
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.tasks import Task
 from rtmeg.stream.block import Block
@@ -22,41 +25,65 @@ _RETRY_SECONDS = 0.5
 
 def run(link: Link) -> None:
     task = link.assignment(Task)
-    config, array = task.config, task.array
-    assert task.folder
-    topic, name = (
-        (RAW, run_folder.ACQUIRED) if link.name == RECORDER else (CLEANED, run_folder.CLEANED)
-    )
+    array = replace(task.array, annotations=(), first_sample=0) if task.preview else task.array
     header = fif_header(array)
-    folder = Path(task.folder)
     if link.contact.out:
-        folder = Path(link.contact.out) / (f"part-{task.part}" if task.part > 1 else "")
         if not task.resume:
-            run_folder.check_space(folder, 8 * len(array) * array.sfreq, 60)
-        folder.mkdir(parents=True, exist_ok=True)
-    link.sfreq = array.sfreq
+            run_folder.check_space(Path(link.contact.out), 8 * len(array) * array.sfreq, 60)
+        Path(link.contact.out).mkdir(parents=True, exist_ok=True)
+    link.sfreq, link.progress.run = array.sfreq, task.resume.run if task.resume else 0
     link.ready(task.resume.sample if task.resume else 0)
     link.wait_to_go()
-    writer = FifWriter(folder / name, header, round(1e6 * config.record.split_mb))
-    threading.Thread(target=_keep_synced, args=(link, writer), daemon=True).start()
-    try:
-        _record(link, StreamClient(link, topic, array, writer.position), writer)
-    finally:
-        writer.close()
+    topic = RAW if link.name == RECORDER else CLEANED
+    if task.folder:
+        with _writing(link, task, Path(task.folder), header) as writer:
+            client = StreamClient(link, topic, array, writer.position)
+            _record(link, client, client, writer, 0)
+    while task.preview and (wanted := await_run(link)):
+        assert wanted.start is not None
+        client = StreamClient(link, topic, array, wanted.first)
+        with closing(client), _writing(link, task, Path(wanted.folder), header) as writer:
+            if link.name == RECORDER and not writer.position:
+                save_lead_in(link, client, wanted, writer.path.parent, header)
+            client.rewind(wanted.start + writer.position)
+            link.latencies.begin()
+            _record(link, client, batches_of_run(link, client), writer, wanted.start)
+        end_run(link, wanted.start + writer.position)
     link.done()
 
 
-def _record(link: Link, client: StreamClient, writer: FifWriter) -> None:
+@contextmanager
+def _writing(link: Link, task: Task, folder: Path, header: bytes) -> Iterator[FifWriter]:
+    if link.contact.out:  # on another host, with the supervisor's names for runs and parts
+        parted = folder.name.startswith("part-") if task.preview else task.part > 1
+        names = folder.parts[len(folder.parts) - task.preview - parted :]
+        folder = Path(link.contact.out, *names)
+        folder.mkdir(parents=True, exist_ok=True)
+    name = run_folder.ACQUIRED if link.name == RECORDER else run_folder.CLEANED
+    writer = FifWriter(folder / name, header, round(1e6 * task.config.record.split_mb))
+    closed = threading.Event()
+    threading.Thread(target=_keep_synced, args=(link, writer, closed), daemon=True).start()
+    try:
+        yield writer
+    finally:
+        closed.set()
+        writer.close()
+
+
+def _record(
+    link: Link, client: StreamClient, batches: Iterable[list[Block]], writer: FifWriter, origin: int
+) -> None:
+    """The file's first sample is the stream's `origin`."""
     # While the disk is full, the same loss is found again at each try, only longer.
     losses: dict[int, int] = {}
     client.on_loss = losses.__setitem__
-    for blocks in client:
+    for blocks in batches:
         try:
             for event in (event for block in blocks for event in block.events):
                 if (event.kind, event.source) == ("seam", "replay"):  # a seek or a loop
                     writer.end_annotations(event.sample)
             for start, data in _joined(blocks):
-                writer.append(start, data)
+                writer.append(start - origin, data)
             if link.name != "recorder":
                 writer.mark_bad(name for b in blocks if b.operator for name in b.operator.bads)
             while losses and blocks:
@@ -67,15 +94,17 @@ def _record(link: Link, client: StreamClient, writer: FifWriter) -> None:
                 link.report.incomplete = True
                 return
             # What could not be written is fetched again, for as long as the ring holds it.
-            client.rewind(writer.position)
+            client.rewind(origin + writer.position)
             time.sleep(_RETRY_SECONDS)
             continue
         if blocks:
             link.alarm(None)
             link.latencies.append(link.now() - blocks[0].arrived)
-        link.progress.sample = writer.position
+        link.progress.sample = origin + writer.position
         if client.position >= client.newest and not client.ended:
             time.sleep(_WRITE_SECONDS)
+    while losses:
+        client.announce_loss(*losses.popitem())
 
 
 def _joined(blocks: list[Block]) -> Iterator[tuple[int, np.ndarray]]:
@@ -87,10 +116,9 @@ def _joined(blocks: list[Block]) -> Iterator[tuple[int, np.ndarray]]:
             first = last
 
 
-def _keep_synced(link: Link, writer: FifWriter) -> None:
+def _keep_synced(link: Link, writer: FifWriter, closed: threading.Event) -> None:
     """On a thread, so that a slow disk does not hold back the next write."""
-    while True:
-        time.sleep(_SYNC_SECONDS)
+    while not closed.wait(_SYNC_SECONDS):
         try:
             writer.sync()
             link.progress.free = run_folder.free_bytes(writer.path.parent)

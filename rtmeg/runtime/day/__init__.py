@@ -1,0 +1,1 @@
+"""Runs that begin and end while one stream goes on. See docs/day.md."""
