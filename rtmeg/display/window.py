@@ -12,6 +12,7 @@ from rtmeg.display.docks import DockArea
 from rtmeg.display.header import Header
 from rtmeg.display.panels.base import Panel, Send, notice_label, shortcut
 from rtmeg.display.places import drawn_topics, plan
+from rtmeg.display.record_bar import RecordBar
 from rtmeg.display.state import Part, RunState
 
 _HEADER_INTERVAL = 0.2
@@ -29,6 +30,7 @@ class Window(QWidget):
         self.panels: dict[str, Panel] = {}
         self.area: DockArea | None = None
         self.header = Header(state)
+        self.record_bar = RecordBar(state, send)
         self.console = Console(state, send, self.reset_layout)
         self._middle: QWidget = notice_label("Waiting for the pipeline.")
         self._part: Part | None = None
@@ -41,6 +43,7 @@ class Window(QWidget):
         self._layout = layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 0, 6, 0)
         layout.setSpacing(2)
+        layout.addWidget(self.record_bar)
         layout.addWidget(self.header)
         layout.addWidget(self._middle, 1)
         layout.addWidget(self.console)
@@ -59,6 +62,7 @@ class Window(QWidget):
             self._rebuild(state.part, rows)
         if state.clock >= self._header_due:
             self._header_due = state.clock + _HEADER_INTERVAL
+            self.record_bar.refresh()
             self.header.refresh()
             self.console.refresh()
         due = [
