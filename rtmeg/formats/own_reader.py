@@ -1,5 +1,6 @@
 """Reads the FIF recordings that rtmeg wrote, torn or not, with their run folder's events."""
 
+import json
 import tempfile
 from bisect import bisect_right
 from dataclasses import replace
@@ -14,6 +15,7 @@ from rtmeg.fif.layout import TERMINATOR, Layout, part_path
 from rtmeg.folder import run_folder
 from rtmeg.formats.recording import Recording
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.head_coils import coils_from_info
 from rtmeg.sensors.info import array_from_file
 from rtmeg.stream.block import OPERATOR, Event
 from rtmeg.text.tables import read_events
@@ -77,9 +79,13 @@ def _header_array(layout: Layout) -> SensorArray:
 def _stored_array(folder: Path) -> SensorArray | None:
     """The array in full precision; FIF keeps positions and the rate in single."""
     try:
-        return run_folder.read_array(folder)
+        array = run_folder.read_array(folder)
+        if array.mne_info and not array.head_coils:  # an earlier release kept them only there
+            info = mne.Info.from_json_dict(json.loads(array.mne_info))
+            array = replace(array, head_coils=coils_from_info(info))
     except (OSError, ValueError):
         return None
+    return array
 
 
 def _repeatable(table: Path, array: SensorArray) -> tuple[Event, ...]:

@@ -50,6 +50,13 @@ class Annotation(NamedTuple):
     channels: tuple[str, ...] = ()
 
 
+class HeadCoil(NamedTuple):
+    """A coil on the head: its tone (Hz) and its position in the head frame, where they are known."""
+
+    frequency: float | None
+    position: tuple[float, ...] | None
+
+
 @dataclass(frozen=True, eq=False)
 class SensorArray:
     """All channels of a stream, in order. Build one with `SensorArray.create`.
@@ -89,6 +96,7 @@ class SensorArray:
     # Processors count from 0 and see annotations as events.
     first_sample: int = 0
     annotations: tuple[Annotation, ...] = field(default=(), repr=False)
+    head_coils: tuple[HeadCoil, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         n = len(self.names)
@@ -233,6 +241,8 @@ class SensorArray:
                 values[key] = tuple(Compensation(**item) for item in value)
             elif key == "annotations":
                 values[key] = tuple(Annotation(a, b, text, tuple(on)) for a, b, text, on in value)
+            elif key == "head_coils":
+                values[key] = tuple(HeadCoil(hz, at and tuple(at)) for hz, at in value)
             elif isinstance(value, list):
                 values[key] = tuple(value)
         return cls(**values)

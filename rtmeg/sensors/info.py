@@ -17,6 +17,7 @@ from rtmeg.sensors.array import (
     SensorArray,
     sss_rank,
 )
+from rtmeg.sensors.head_coils import coils_as_info, coils_from_info
 from rtmeg.types import Json
 
 _UNITS = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
@@ -59,6 +60,7 @@ def array_from_info(info: mne.Info) -> SensorArray:
         mne_info=json.dumps(info.to_json_dict()),
         maxfiltered=sss_rank(record) or _amm_rank(info),
         sss_record=record,
+        head_coils=coils_from_info(info),
     )
 
 
@@ -136,8 +138,12 @@ def info_from_array(array: SensorArray) -> mne.Info:
     stored = mne.Info.from_json_dict(json.loads(array.mne_info)) if array.mne_info else fresh
     if any(fif_name(name) != name for name in stored["ch_names"]):
         mne.rename_channels(stored, fif_name, verbose="error")
-    if stored["ch_names"] != fresh["ch_names"]:
+    known = len(stored["ch_names"])
+    if stored["ch_names"] != fresh["ch_names"][:known]:
         stored = fresh
+    elif known < len(array):  # acquisition has added channels of its own
+        more = {"chs": stored["chs"] + fresh["chs"][known:], "nchan": len(array)}
+        stored = mne.Info({**stored, **more, "ch_names": fresh["ch_names"]})
     content: Json = dict(stored)
     units = {name: code for code, name in _UNITS.items()}
     old_kinds = stored.get_channel_types()
@@ -167,6 +173,8 @@ def info_from_array(array: SensorArray) -> mne.Info:
         highpass=array.highpass or 0.0,
         lowpass=array.lowpass or array.sfreq / 2,
     )
+    if not content["hpi_meas"] and not content["dig"]:
+        content.update(coils_as_info(array, content["dev_head_t"]))
     return mne.Info(content)
 
 
