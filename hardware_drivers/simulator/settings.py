@@ -1,8 +1,8 @@
 """The simulator's keys under `[source]`. Fields are in tesla and positions in metres."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from rtmeg.drivers import DriverSettings
 from rtmeg.limits import MAX_SFREQ
@@ -23,6 +23,15 @@ class DipoleSettings(Section):
     evoked: bool = False
     start: Level = 0.0
     stop: Level | None = None
+
+
+class MoveSettings(Section):
+    """From `start` on, the head's centre shifts, and it turns by degrees about x, y and z."""
+
+    start: Level
+    duration: Positive = 0.5
+    shift: Point = (0.0, 0.0, 0.0)
+    turn: Point = (0.0, 0.0, 0.0)
 
 
 class SimulatorSettings(DriverSettings):
@@ -50,3 +59,16 @@ class SimulatorSettings(DriverSettings):
     near: Level = 0.0
     trigger_period: Level = 1.0
     bias: Point = (18e-6, -6e-6, 46.2e-6)
+    coils: list[Positive] = Field(default=[], max_length=5)
+    coil_moment: Level = 2e-9
+    moves: list[MoveSettings] = []
+    sway: float = Field(default=0.0, ge=0, le=45)
+    remnant: Level = 2e-9
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.sway and self.array == "squid":
+            raise ValueError("a SQUID helmet cannot sway; give the head moves instead")
+        if max(self.coils, default=0) >= self.sfreq / 2:
+            raise ValueError("the coils' frequencies must be below half of sfreq")
+        return self

@@ -1,28 +1,30 @@
 """Sensors that read the simulated fields."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hardware_drivers.simulator import sensor_noise, sources
+from hardware_drivers.simulator import motion, sensor_noise, sources
 from hardware_drivers.simulator.helmets import ORIGIN, make_array
 from hardware_drivers.simulator.settings import SimulatorSettings
-from rtmeg.physics.sphere import lead_field
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
-from rtmeg.sensors.coils import coils_of
+from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.settings import validate
-from rtmeg.types import Matrix, Vector
+from rtmeg.types import Indices, Matrix, Vector
 
 _PER_METRE = 100.0  # a planar gradiometer's noise and drift against a magnetometer's
 _TRIGGER_SECONDS = 0.01
+Field = Callable[[Vector], Matrix]  # what the probe channels read at given times
 
 
 @dataclass(frozen=True)
 class Truth:
     """What was so at some samples. `brain` and `interference` are as ideal sensors read them."""
 
-    positions: Matrix  # (dipoles, n, 3), in the array's frame
+    positions: Matrix  # (dipoles, n, 3), in the head frame
     moments: Matrix  # (dipoles, n, 3)
     coupled: Vector  # (n,)
     brain: Matrix  # (magnetic channels, n)
@@ -44,17 +46,20 @@ class Simulation:
         # A scalar sensor takes the norm of the whole field, so it is probed along three axes.
         probes = _vector_probes(self.array) if s.array == "scalar" else self.array
         picks = probes.of_kind(*FIELD_KINDS)
-
-        def field_of(places: Matrix, moments: Matrix) -> Matrix:
-            return np.einsum(
-                "cpk,pk->cp", lead_field(probes, ORIGIN, ORIGIN + places)[picks], moments
-            )
-
-        seeds = np.random.SeedSequence(s.seed).spawn(4)
-        scene, self._rng, self._impulses, zeros = map(np.random.default_rng, seeds)
-        self._interference = sources.interference(s, coils_of(probes, picks, ORIGIN), scene)
-        self._ongoing = sources.ongoing_activity(s, field_of, scene)
-        self._dipoles = [sources.Dipole(d, s.trigger_period, field_of) for d in s.dipoles]
+        sensors = coils_of(probes, picks, ORIGIN)
+        seeds = np.random.SeedSequence(s.seed).spawn(5)
+        scene, self._rng, self._impulses, zeros, room = map(np.random.default_rng, seeds)
+        self._interference = sources.interference(s, sensors, scene)
+        self._ongoing = sources.ongoing_activity(s, scene)
+        self._dipoles = [sources.Dipole(d, s.trigger_period) for d in s.dipoles]
+        self._brain = self._in_head(sensors, self._brain_at)
+        self._others: list[Field] = [motion.sway(s, sensors, room)] if s.sway else []
+        if s.coils:
+            self.array = replace(self.array, head_coils=motion.head_coils(s))
+            # A coil lies close enough to a sensor for the finer integration points to matter.
+            fine = coils_of(probes, picks, ORIGIN, accurate=True)
+            self._others.append(self._in_head(fine, partial(motion.coil_tones, s)))
+        self._brain(np.zeros(1))  # kernels compile before the first sample
         # A scalar sensor counts a frequency, and so has no gain to be wrong.
         error = 0.0 if s.array == "scalar" else s.gain_error
         self.gains = 1 + error * scene.standard_normal(len(magnetic))
@@ -68,7 +73,7 @@ class Simulation:
         s, indices = self.settings, self.position + np.arange(n_samples)
         self.position += n_samples
         times = indices / s.sfreq
-        field = self._brain(times) + self._interference(times)
+        field = self._brain(times) + self._outside(times)
         if s.array == "scalar":
             total = field.reshape(len(self.gains), 3, n_samples) + np.array(s.bias)[:, None]
             field = np.sqrt((total * total).sum(axis=1))
@@ -89,15 +94,31 @@ class Simulation:
         """The truth for any span of samples, read or not."""
         times = np.arange(start, stop) / self.settings.sfreq
         paths = np.array([d.truth(times) for d in self._dipoles]).reshape(-1, 2, len(times), 3)
-        fields = [self._brain(times), self._interference(times)]
+        fields = [self._brain(times), self._outside(times)]
         if self.array.bias is not None:
             along = self.array.bias / np.linalg.norm(self.array.bias)
             fields = [along @ field.reshape(len(self.gains), 3, len(times)) for field in fields]
         coupled = sources.coupling_on(self.settings, times)
         return Truth(ORIGIN + paths[:, 0], paths[:, 1], coupled, *fields)
 
-    def _brain(self, times: Vector) -> Matrix:
-        return sum((self.drive * dipole(times) for dipole in self._dipoles), self._ongoing(times))
+    def poses(self, samples: Sequence[int] | Indices) -> Matrix:
+        """The true transforms from device to head at these samples, (n, 4, 4)."""
+        assert self.array.dev_head is not None
+        times = np.asarray(samples) / self.settings.sfreq
+        return motion.poses(self.settings.moves, times, self.array.dev_head)
+
+    def _in_head(self, sensors: Coils, scene: Callable[[Coils], Field]) -> Field:
+        moves = self.settings.moves
+        return motion.MovingHead(moves, sensors, scene) if moves else scene(sensors)
+
+    def _brain_at(self, sensors: Coils) -> Field:
+        ongoing = self._ongoing(sensors)
+        return lambda times: sum(
+            (self.drive * dipole.field(sensors, times) for dipole in self._dipoles), ongoing(times)
+        )
+
+    def _outside(self, times: Vector) -> Matrix:
+        return sum((other(times) for other in self._others), self._interference(times))
 
 
 def _vector_probes(array: SensorArray) -> SensorArray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hardware_drivers.simulator.settings import DipoleSettings, SimulatorSettings
 from rtmeg.errors import InputError
-from rtmeg.physics.sphere import MU0_4PI, tangents
+from rtmeg.physics.sphere import MU0_4PI, integrate, pack, point_fields, tangents
 from rtmeg.sensors.coils import Coils
 from rtmeg.types import Matrix, Vector
 
@@ -60,6 +60,18 @@ def magnet_field(coils: Coils, position: Vector, moment: Vector) -> Vector:
     return coils.integrate((field * coils.normals).sum(axis=1))
 
 
+def current_fields(sensors: Coils, places: Matrix, moments: Matrix) -> Matrix:
+    """Each channel's reading of each current dipole. All are placed from the head's centre."""
+    points, count = pack(sensors), len(sensors.bounds) - 1
+    values, channels = np.empty((6, points.shape[1])), np.empty((6, count))
+    lead = np.empty((count, len(places), 3))
+    for k, place in enumerate(places):
+        point_fields(points, place, np.zeros(3), values)
+        integrate(values, sensors.bounds, channels)
+        lead[:, k] = channels[:3].T
+    return np.einsum("cpk,pk->cp", lead, moments)
+
+
 def interference(settings: SimulatorSettings, coils: Coils, rng: np.random.Generator) -> Group:
     """Mains, drift and a hum from magnets metres away, and chewing from one at the jaw.
 
@@ -96,9 +108,8 @@ def coupling_on(settings: SimulatorSettings, times: Vector) -> Vector:
 
 def ongoing_activity(
     settings: SimulatorSettings,
-    field_of: Callable[[Matrix, Matrix], Matrix],
     rng: np.random.Generator,
-) -> Group:
+) -> Callable[[Coils], Group]:
     """Four rhythms, three of which follow the first while coupling is on, and diffuse background."""
     places = rng.standard_normal((24, 3))
     places[:, 2] = np.abs(places[:, 2])
@@ -117,18 +128,14 @@ def ongoing_activity(
             [own[0], np.where(coupling_on(settings, times), led, own[1:]), background(times)]
         )
 
-    return Group(field_of(places, sizes[:, None] * tangents(places)[:, 0]), waves)
+    moments = sizes[:, None] * tangents(places)[:, 0]
+    return lambda sensors: Group(current_fields(sensors, places, moments), waves)
 
 
 class Dipole:
     """One listed source. A moving one follows a great circle, in steps well under a millimetre."""
 
-    def __init__(
-        self,
-        settings: DipoleSettings,
-        trigger_period: float,
-        field_of: Callable[[Matrix, Matrix], Matrix],
-    ) -> None:
+    def __init__(self, settings: DipoleSettings, trigger_period: float) -> None:
         self.settings, self._trigger_period = settings, trigger_period
         ends = np.array([settings.position, settings.to or settings.position])
         depths = np.linalg.norm(ends, axis=1)
@@ -146,7 +153,6 @@ class Dipole:
         self._places = radial * (depths[0] + share * (depths[1] - depths[0]))
         turned = np.cross(radial, [0.1, 1.0, 0.23])
         self._directions = turned / np.linalg.norm(turned, axis=1, keepdims=True)
-        self._patterns = field_of(self._places, self._directions)
 
     def _steps(self, times: Vector) -> Vector:
         phase = times / self.settings.period % 1
@@ -164,8 +170,10 @@ class Dipole:
         stop = np.inf if settings.stop is None else settings.stop
         return settings.amplitude * wave * ((times >= settings.start) & (times < stop))
 
-    def __call__(self, times: Vector) -> Matrix:
-        return self._patterns[:, self._steps(times)] * self._wave(times)
+    def field(self, sensors: Coils, times: Vector) -> Matrix:
+        steps, which = np.unique(self._steps(times), return_inverse=True)
+        patterns = current_fields(sensors, self._places[steps], self._directions[steps])
+        return patterns[:, which] * self._wave(times)
 
     def truth(self, times: Vector) -> tuple[Matrix, Matrix]:
         """Positions from the head's centre and moments, each (n, 3)."""
