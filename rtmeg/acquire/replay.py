@@ -36,6 +36,7 @@ class ReplayDriver(PacedDriver):
         super().__init__(None)
         self.path, self.loop, self.unit = path, loop, unit
         self.position = 0
+        self.jump_warning = ""  # for a run that goes wrong after a seek or a loop
         self._seam, self._jumped = "", False
         self._page, self._page_start = np.zeros((0, 0)), 0
 
@@ -70,6 +71,8 @@ class ReplayDriver(PacedDriver):
         events = [_counted_from(start, event) for event in recording.events[first:last]]
         if self._jumped:
             events[:0] = _under_way(recording.events[:first], start)
+            if self._seam and self.jump_warning:
+                events.insert(0, Event(0, "warning", self.jump_warning, source="replay"))
             self._jumped = False
         if self._seam:
             events.insert(0, Event(0, "seam", self._seam, source="replay"))
