@@ -19,7 +19,9 @@ class Exclusions:
         self._indispensable: set[str] = set()
         self._references = set(array.named(array.of_kind("ref_meg")))
         enough = len(array.picks(*FIELD_KINDS, bads=array.bads)) >= FEWEST_CHANNELS
-        self._monitor = Monitor(array) if monitor and enough and schedule.mixes_channels else None
+        tracker = schedule.tracking.tracker if schedule.tracking else None
+        wanted = monitor and enough and schedule.mixes_channels
+        self._monitor = Monitor(array, tracker) if wanted else None
         if self._monitor:
             self._monitor.follow(array.bads)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from rtmeg.clean.jumps import JUMP, LEAD_IN, Offsets, Prediction, first_outlier
 from rtmeg.clean.step import Hops
+from rtmeg.clean.tracker import Tracker
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.operator import selector
 from rtmeg.types import Matrix, Vector
@@ -31,7 +32,8 @@ _PROBATION = 5.0  # healthy seconds after which a channel returns
 class Monitor:
     """`suspects` holds the channels it has excluded, by name, with the latest finding."""
 
-    def __init__(self, array: SensorArray) -> None:
+    def __init__(self, array: SensorArray, tracker: Tracker | None = None) -> None:
+        self._tracker = tracker
         self._picks = array.of_kind(*FIELD_KINDS)
         self._rows = selector(self._picks)
         self.names = np.array(array.named(self._picks))
@@ -72,8 +74,10 @@ class Monitor:
             start += column + 1
             if channel >= 0:
                 pieces = [piece[:, -LEAD_IN:] for piece in (*self._recent, data[:, :start])]
-                steps = np.diff(np.hstack(pieces)[self._rows, -LEAD_IN:])
-                if self._model.is_plain_jump(steps, channel):
+                steps = np.diff(np.hstack(pieces)[:, -LEAD_IN:])
+                if self._model.is_plain_jump(steps[self._rows], channel) and not (
+                    self._tracker and self._tracker.explains(steps[:, -1], self._picks[channel])
+                ):
                     return start - 1, str(self.names[channel])
         return n, None
 

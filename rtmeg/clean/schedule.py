@@ -51,7 +51,10 @@ class Schedule:
     def advance(self, sample: int) -> None:
         dues, moving = [NEVER], False
         if self.tracking:
+            was_unsettled = self.tracking.tracker.unsettled
             dues.append(self.tracking.advance(sample))
+            if was_unsettled and not self.tracking.tracker.unsettled:
+                self.restart()  # a high-pass would ring for seconds at the tones that passed
             pose, moving = self.tracking.tracker.pose, self.tracking.tracker.moving
             self._pose = None if pose is None else tuple(pose.ravel().tolist())
         for number, step in enumerate(self._steps):

@@ -10,7 +10,7 @@ from rtmeg.sensors.operator import Operator
 from rtmeg.settings import Point
 from rtmeg.stream.block import Block, Result
 from rtmeg.stream.topics import Publisher
-from rtmeg.types import Matrix
+from rtmeg.types import Matrix, Vector
 
 
 class Tracker(Step):
@@ -28,6 +28,10 @@ class Tracker(Step):
     def results(self) -> list[Result]:
         """Queued in `advance`, for samples already seen. They leave with the next block."""
         return []
+
+    def explains(self, step: Vector, channel: int) -> bool:
+        """Whether its coils, and no fault of `channel`, made this step between two samples."""
+        return False
 
 
 class TrackerSettings(Publisher):

@@ -30,6 +30,7 @@ from rtmeg.config.sensors import HeadSettings, SensorSettings
 from rtmeg.settings import Section
 from rtmeg.stream.block import CLEANING
 from rtmeg.stream.topics import Publisher, Topic
+from rtmeg.tracking import TrackingSettings
 
 AnyStep = Annotated[
     GradiometrySettings
@@ -46,6 +47,7 @@ class Config(Section):
     source: SourceSettings | None = None
     sensors: SensorSettings = Field(default_factory=SensorSettings)
     head: HeadSettings = Field(default_factory=HeadSettings)
+    tracking: TrackingSettings | None = None
     clean: list[AnyStep] = []
     dipole: DipoleSettings | None = None
     imaging: ImagingSettings | None = None

@@ -8,6 +8,7 @@ from rtmeg.display.panels.dipole import DipolePanel
 from rtmeg.display.panels.evoked import EvokedPanel
 from rtmeg.display.panels.feedback import FeedbackPanel
 from rtmeg.display.panels.field_map import FieldMapPanel
+from rtmeg.display.panels.head import HeadPanel
 from rtmeg.display.panels.mvar_spectra import MvarSpectraPanel
 from rtmeg.display.panels.results import ResultsPanel
 from rtmeg.display.panels.sensors import SensorsPanel
@@ -42,6 +43,7 @@ PLACES: dict[str, Stack] = {
         StagesPanel,
     ],
     "over the head": [
+        HeadPanel,
         FieldMapPanel,
     ],
 }

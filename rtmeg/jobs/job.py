@@ -8,6 +8,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, PlainSerializer
 
 from rtmeg.acquire.replay import ReplayDriver
+from rtmeg.acquire.rigid_body import WithRigidBody
 from rtmeg.analyses.spaces import NoiseSettings
 from rtmeg.config.model import Config
 from rtmeg.config.runtime import NetworkSettings, OutputSettings
@@ -53,13 +54,20 @@ class Job(Section):
         return self.given.source.driver if self.given.source else ""
 
     def make_driver(self) -> Driver:
-        source, sensors = self.given.source, self.given.sensors
+        source, sensors, tracking = self.given.source, self.given.sensors, self.given.tracking
         driver: Driver
         if self.recording:
             driver = ReplayDriver(self.recording, self.loop, sensors.unit)
             driver.set_speed(self.speed)
+            if tracking and tracking.file:
+                driver.jump_warning = (
+                    f"The replay has jumped, so the poses in {tracking.file.name} no longer belong "
+                    "to its samples and source positions are wrong. Replay it from the start."
+                )
         elif source:
             driver = make_driver(source.driver, source.model_extra or {}, self.config_folder)
+            if tracking and tracking.lsl:
+                driver = WithRigidBody(driver, tracking.lsl)
         else:
             raise InputError('The config has no [source]. Add one, such as driver = "simulator".')
         driver.trigger_names = tuple(sensors.triggers or ())

@@ -20,6 +20,7 @@ from rtmeg.limits import MAX_CONDITIONS, MAX_WINDOW_SECONDS
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import all_opm
 from rtmeg.sensors.head import Head
+from rtmeg.tracking import TrackingSettings
 from rtmeg.types import Indices
 
 _MVAR_ORDER = 6
@@ -51,12 +52,14 @@ def suggest(array: SensorArray, recording: Recording, loop: bool) -> tuple[Confi
     choices = [(filtering, why), *spatial]
     steps = [step for step, _ in choices]
     config = Config(
+        tracking=TrackingSettings() if trial.tracked else None,
         clean=steps,
         dipole=_dipole(trial, steps, filtering is steep) if len(_placed(array)) >= 24 else None,
         mvar=_mvar(array, duration),
         evoked=_evoked(trial) if averaging else None,
     )
-    return config, [f"{step.step}: {reason}" for step, reason in choices]
+    reasons = ["tracking: the recording shows where the head is"] * trial.tracked
+    return config, reasons + [f"{step.step}: {reason}" for step, reason in choices]
 
 
 def _evoked(trial: Trial) -> EvokedSettings:

@@ -17,11 +17,15 @@ from rtmeg.errors import InputError
 from rtmeg.formats.recording import Recording
 from rtmeg.jobs.cleaning import build_chain
 from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.head_coils import can_be_tracked
 from rtmeg.stream.block import Block
+from rtmeg.tracking import TrackingSettings
 from rtmeg.types import Matrix
 
 _SECONDS, _MOST_VALUES = 8.0, 6_000_000
 _MOST_SPECTRA = 64  # channels
+_LOOKS = 16
+_TRACKING = Config(tracking=TrackingSettings())
 
 
 class Trial:
@@ -35,8 +39,26 @@ class Trial:
         spans = zip(edges[::2], edges[1::2], strict=True)
         start, stop = max(spans, key=lambda span: min(span[1] - span[0], self._length))
         self._data = recording.read(start, min(stop, start + self._length))
+        self.tracked = can_be_tracked(array) and self._finds_head()
+        if self.tracked:
+            self._data = build_chain(_TRACKING, array)(self._data)
         sensors = np.setdiff1d(array.modelled, array.find(array.bads))
         self._sensors = sensors[(np.abs(self._data[sensors]) < 1e30).all(axis=1)]
+
+    def _finds_head(self) -> bool:
+        """Whether the head can be located in any of a few stretches spread over the recording."""
+        recording = self._recording
+        try:
+            chain = build_chain(_TRACKING, self._array)
+        except InputError:
+            return False
+        length = min(chain.memory + self._array.samples(0.2), recording.n_samples)
+        for start in np.unique(np.linspace(0, recording.n_samples - length, _LOOKS).astype(int)):
+            # Each comes after a gap in the index, since the stretches may overlap.
+            block = Block((chain.position or 0) + length, recording.read(start, start + length))
+            if any(piece.operator and piece.operator.pose for piece in chain.process(block)):
+                return True
+        return False
 
     @cached_property
     def lines(self) -> Lines | None:

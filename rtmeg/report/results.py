@@ -12,6 +12,7 @@ from rtmeg.analyses.evoked.saver import AVERAGES
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
+from rtmeg.report import head as movement
 from rtmeg.report import plots
 from rtmeg.report.html import image, table, text
 from rtmeg.sensors.units import quantity
@@ -36,6 +37,9 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
         elif topic.name == "evoked":
             yield f"<h2>{topic.title}</h2>"
             yield from _evoked(folder, config)
+        elif topic.name == "head" and config.tracking:
+            if columns := _columns(_rows(folder / topic.table)):
+                yield from movement.section(columns, config.tracking)
         elif topic.table and (columns := _columns(_rows(folder / topic.table))):
             yield f"<h2>{escape(topic.title)}</h2>{image(_plot(topic, columns), topic.title)}"
             yield from _trust(columns)
