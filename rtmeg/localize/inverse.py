@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from math import ceil, inf
 
 import numpy as np
@@ -18,17 +20,23 @@ from rtmeg.localize.whitening import (
     make_whitener,
     rewhitener,
 )
+from rtmeg.physics.motion import FieldTransfer
 from rtmeg.sensors.array import Projector, SensorArray
+from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.pose import apart, own_pose
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import OPERATOR, Block, Event, Result
 from rtmeg.stream.products import product
-from rtmeg.types import Indices, Matrix
+from rtmeg.types import Indices, Matrix, Vector
 
 # A few seconds of baseline leave the smallest eigenvalues too small.
 _BASELINE_LOADING = 0.1
 # Adaptive cleaning may change a sample of lead fields by this share before all are renewed.
 _PROBES, _LEAD_TOLERANCE = 50, 0.01
+_MOVED_TOLERANCE = 0.03  # the same for a tracked head: about a millimetre
+_FAR = 0.008  # m that the head may move before what was prepared for its pose is renewed
+_TRANSFER_ERROR = 0.1
 BASELINE_KEYS = ("mean", "covariance", "bads", "samples")  # of the checkpoint
 
 
@@ -52,6 +60,10 @@ class InverseAnalysis(WindowedAnalysis):
 
     Noise comes from `baseline` (stream seconds; results begin after it), from `noise_cov`, or
     else is nominal. Subclasses call `rebuild()` at the end of their constructor.
+
+    They make their lead fields once, for the array's own pose. `lead_weights` take those to the
+    tracked pose, through the cleaning, and into whitened space. `sensor_weights` leave out the
+    first of these, for fields that do not move with the head.
     """
 
     name = "inverse"
@@ -72,7 +84,8 @@ class InverseAnalysis(WindowedAnalysis):
         super().__init__(array, array.samples(window), array.samples(hop), picks, operator)
         self.noise_cov = noise_cov
         self.rank = len(picks)
-        self._built_for = self._weighted_for = self.operator
+        self._built_for = self._weighted_for = self._prepared_for = self.operator
+        self._observed_pose, self._doubted = self.operator.pose, False
         self._baseline: Baseline | None = None
         self._span = baseline
         self._cached, self._cached_stop = np.zeros((0, 0)), 0
@@ -100,7 +113,7 @@ class InverseAnalysis(WindowedAnalysis):
         """Make `whitener` (rank, picks) and `lead_weights` (rank, all channels), and `prepare`."""
         self._whitener = self._make_whitener()
         self.rank = len(self._whitener)
-        self._built_for = self.operator
+        self._built_for = self._prepared_for = self.operator
         if not self.active and not self._baseline and self._span:
             self.whitener = self._whitener[:, self.picks]
             start, stop = (round(seconds * self.array.sfreq) for seconds in self._span)
@@ -117,9 +130,42 @@ class InverseAnalysis(WindowedAnalysis):
         mean = self.checkpoint.get("mean")
         self._offset = None if mean is None else (self.whitener @ mean)[:, None]
         self._weighted_for = self._built_for
-        self.lead_weights = self._built_for.pull(whitener)
+        self._weigh(self._prepared_for.pull(whitener), self._prepared_for)
         self.restart()
         self.prepare()
+
+    def head_centre(self) -> Vector:
+        """A point amid the sources."""
+        head: Head = getattr(self, "head", None) or Head.fit(self.array)
+        return head.origin
+
+    @cached_property
+    def _transfer(self) -> FieldTransfer | None:
+        """None for electrodes alone, which move with the head."""
+        picks = np.intersect1d(self.picks, self.array.picks("mag", "grad", located=True))
+        return FieldTransfer(self.array, picks, self.head_centre()) if len(picks) else None
+
+    def _weigh(self, weights: Matrix, operator: Operator) -> None:
+        self.sensor_weights = self.lead_weights = weights
+        if operator.pose and self._transfer:
+            self.lead_weights = self._transfer.pull(weights, operator.pose)
+
+    def _follow_head(self, sample: int) -> list[Result]:
+        """`prepare` again after a long way, keeping the whitened space and all that was learnt."""
+        pose, before = self.operator.pose, self._prepared_for.pose or own_pose(self.array)
+        if not (pose and self._transfer) or apart(pose, before) < _FAR:
+            return []
+        self._prepared_for = self.operator
+        self.reshape(self._shaping)
+        if self._doubted or (error := self._transfer.error(pose)) < _TRANSFER_ERROR:
+            return []
+        self._doubted = True
+        advice = (
+            f"The head has moved {1e3 * apart(pose, own_pose(self.array)):.0f} mm, and these "
+            f"sensors are too sparse for the {self.name} to follow it that far: the fields of "
+            f"shallow sources may be {error:.0%} off. Bring the head back to its first pose."
+        )
+        return [Result.of_event(Event(sample, "warning", advice, source=self.name))]
 
     def _make_whitener(self) -> Matrix:
         array, given = self.array, self.noise_cov
@@ -173,7 +219,11 @@ class InverseAnalysis(WindowedAnalysis):
 
     def observe(self, block: Block) -> list[Result]:
         try:
-            return self._follow(block)
+            results = self._follow(block)
+            if self.operator.pose != self._observed_pose:
+                self._observed_pose = self.operator.pose
+                results += self._follow_head(block.start)
+            return results
         except (InputError, np.linalg.LinAlgError) as error:
             return [Result.of_event(Event(block.start, "fault", str(error), source=self.name))]
 
@@ -216,15 +266,19 @@ class InverseAnalysis(WindowedAnalysis):
         self._cached_stop = 0
 
     def follow_operator(self) -> None:
-        """Bring `whitener` and `lead_weights` up to date with adaptive cleaning."""
+        """Bring `whitener` and `lead_weights` up to date with adaptive cleaning and the pose."""
         if self.operator is self._weighted_for:
             return
-        self._weighted_for = self.operator
-        self.lead_weights = self.operator.pull(self._whitener)
+        earlier, self._weighted_for = self._weighted_for, self.operator
+        if self.operator.factors == earlier.factors == self._prepared_for.factors:
+            self._weigh(self.sensor_weights, self.operator)
+            self.adapt()
+            return
+        weights = self.operator.pull(self._whitener)
         if not self.noise_known:
             # An adaptive step trades the interference for noise in the same pattern. A baseline
             # measures that; nominal noise must be taken through the new operator.
-            correction = rewhitener(self.lead_weights * self.array.nominal_noise)
+            correction = rewhitener(weights * self.array.nominal_noise)
             if self.learn_noise:
                 # What is learnt outlasts the correction, which therefore must not turn the space:
                 # a triangular one does, by an amount that depends on an arbitrary basis.
@@ -236,8 +290,9 @@ class InverseAnalysis(WindowedAnalysis):
                 correction = self._shaping[0] @ correction
                 self.correction = correction @ self._shaping[1]
                 self.whitener = self._shaping[0] @ self.whitener
-            self.lead_weights = correction @ self.lead_weights
+            weights = correction @ weights
             self.restart()
+        self._weigh(weights, self.operator)
         self.adapt()
 
     def whitened(self, window: Matrix, sample: int) -> Matrix:
@@ -284,11 +339,17 @@ class SpaceAnalysis(InverseAnalysis):
     def use_lead(self, lead: Matrix) -> None:
         """Take in new whitened lead fields, (sources, axes, rank)."""
 
+    def head_centre(self) -> Vector:
+        with suppress(InputError):
+            return super().head_centre()
+        return self.space.positions.mean(axis=0)
+
     def prepare(self) -> None:
         self._probed = self.lead_weights @ self._some_leads
         self.use_lead(self.space.seen_through(self.lead_weights))
 
     def adapt(self) -> None:
         change = np.linalg.norm(self.lead_weights @ self._some_leads - self._probed)
-        if change > _LEAD_TOLERANCE * np.linalg.norm(self._probed):
+        tolerance = _MOVED_TOLERANCE if self.operator.pose else _LEAD_TOLERANCE
+        if change > tolerance * np.linalg.norm(self._probed):
             self.prepare()

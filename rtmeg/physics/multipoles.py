@@ -4,7 +4,8 @@ from math import factorial, pi, sqrt
 
 import numpy as np
 
-from rtmeg.sensors.coils import Coils
+from rtmeg.sensors.array import FIELD_KINDS, SensorArray
+from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.types import Indices, Matrix
 
 _STEP = 1e-30
@@ -32,6 +33,15 @@ def multipole_basis(coils: Coils, order: int, internal: bool) -> Matrix:
         )
         potentials = potentials * powers[:, degrees(order) - 1]
     return coils.integrate(potentials.imag / _STEP)
+
+
+def external_fields(array: SensorArray, around: Indices, order: int) -> Matrix:
+    """The external terms on all channels, each of about unit size on the channels `around`."""
+    magnetic = array.picks(*FIELD_KINDS, located=True)
+    coils = coils_of(array, magnetic, array.head_loc[around, :3].mean(axis=0), accurate=True)
+    fields = np.zeros((len(array), order * (order + 2)))
+    fields[magnetic] = multipole_basis(coils, order, internal=False) / 0.1 ** (degrees(order) - 1)
+    return fields
 
 
 def solid_harmonics(points: Matrix, order: int) -> Matrix:

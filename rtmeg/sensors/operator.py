@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from rtmeg.sensors.array import Compensation, Projector, SensorArray
+from rtmeg.sensors.pose import Pose
 from rtmeg.types import Indices, Matrix
 
 
@@ -78,7 +79,7 @@ class Operator:
 
     factors: tuple[Factor, ...] = ()
     bads: tuple[str, ...] = ()
-    pose: tuple[float, ...] | None = None
+    pose: Pose | None = None
 
     @classmethod
     def as_recorded(cls, array: SensorArray) -> Self:
