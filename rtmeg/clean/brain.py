@@ -15,13 +15,14 @@ from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
-from rtmeg.types import Indices, Matrix
+from rtmeg.types import Indices, Matrix, Vector
 
 _SOURCES = 800  # of each class
 _CORTEX = 0.078  # m from the centre, at most
 _BODY, _ROOM = (0.08, 0.5), 0.15  # m from the centre: below it, and from where on above it too
 _MISMATCH = 0.003  # share of a pattern's power that gain errors and noise may leave unexplained
 _RATIO = 0.5
+_SURE, _UNEXPLAINED = 0.25, 0.06  # the ratio, and the share of power left, for one from outside
 _STRONGEST = 2000.0  # RMS in units of nominal noise, so 40 pT: no brain gives more
 _FEWEST_CHANNELS = 16
 
@@ -99,6 +100,26 @@ class BrainPatterns:
         brain = brain @ np.linalg.svd(patterns @ brain, full_matrices=False)[2].T
         brain = brain[:, np.abs(patterns @ brain).max(axis=0, initial=0.0) < _STRONGEST]
         return np.linalg.qr(brain, mode="complete")[0][:, brain.shape[1] :]
+
+    def from_outside(self, patterns: Matrix) -> Matrix:
+        """As `without_brain`, but only the mixes that are shown to come from outside the head.
+
+        Those that noise has made too vague to tell are left out with the brain's.
+        """
+        basis, strengths, mixes = np.linalg.svd(self._view @ patterns, full_matrices=False)
+        inside, outside = (basis.T @ precision @ basis for precision in self._precisions)
+        # The distance from the outside class must be below both of these limits.
+        farthest = _UNEXPLAINED * self._precisions[1].diagonal().mean()
+        even = np.linalg.cholesky(np.linalg.inv(_SURE * inside) + np.eye(len(inside)) / farthest)
+        ratios, directions = np.linalg.eigh(even.T @ outside @ even)
+        others = mixes.T / strengths @ even @ directions[:, ratios >= 1]
+        return np.linalg.qr(others, mode="complete")[0][:, others.shape[1] :]
+
+    def ragged(self, patterns: Matrix) -> Vector:
+        """Per pattern, whether it is about as far from the brain's as a random one."""
+        seen, precision = self._view @ patterns, self._precisions[0]
+        distances = (seen * (precision @ seen)).sum(axis=0) / np.square(seen).sum(axis=0)
+        return distances > _RATIO * precision.diagonal().mean()
 
 
 def _magnet_fields(coils: Coils, places: Matrix, moments: Matrix) -> Matrix:

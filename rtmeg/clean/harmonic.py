@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from rtmeg.clean.extended import Extended, RoomPatterns, Source, centred, source_of, widened
 from rtmeg.clean.step import Safeguard, Step, StepSettings
 from rtmeg.clean.temporal import Correlation, Split, SplittingStep
 from rtmeg.errors import InputError
-from rtmeg.physics.multipoles import degrees, multipole_basis
+from rtmeg.physics.multipoles import external_fields
 from rtmeg.physics.spheroids import fit_spheroid, spheroidal_basis
 from rtmeg.sensors.array import AMM_PATTERN, FIELD_KINDS, Projector, SensorArray
 from rtmeg.sensors.coils import coils_of
@@ -58,23 +59,27 @@ def _magnetometers(array: SensorArray, bads: tuple[str, ...], terms: int, model:
     return good
 
 
-def _external(array: SensorArray, upstream: Operator, good: Indices, order: int) -> Matrix:
+def _external(
+    array: SensorArray, upstream: Operator, good: Indices, order: int, room: RoomPatterns | None
+) -> Matrix:
     """External fields on all channels, in combinations that are orthonormal on the good ones."""
-    magnetic = array.picks(*FIELD_KINDS, located=True)
-    coils = coils_of(array, magnetic, array.head_loc[good, :3].mean(axis=0), accurate=True)
-    fields = np.zeros((len(array), order * (order + 2)))
-    fields[magnetic] = multipole_basis(coils, order, internal=False) / 0.1 ** (degrees(order) - 1)
-    fields = upstream.apply(fields)
+    fields = upstream.apply(external_fields(array, good, order))
     _, strengths, mixes = np.linalg.svd(fields[good], full_matrices=False)
     seen = strengths > _rank_limit(array)
-    return fields @ mixes[seen].T / strengths[seen]
+    external = fields @ mixes[seen].T / strengths[seen]
+    return widened(external, room.patterns, good) if room else external
 
 
 class HFC(Step):
-    """Homogeneous field correction: projects out the uniform field and, from order 2, its gradients."""
+    """Homogeneous field correction: projects out the uniform field and, from order 2, its gradients.
 
-    def __init__(self, order: int = 1) -> None:
-        self.order = order
+    `extended` is a span of the stream (s) or a `RoomNoise`, whose own patterns go too.
+    """
+
+    helper: RoomPatterns | None
+
+    def __init__(self, order: int = 1, extended: Source = None) -> None:
+        self.order, self.helper = order, RoomPatterns.of(extended, order)
 
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
         super().bind(array, upstream)
@@ -84,7 +89,7 @@ class HFC(Step):
     def rebuild(self, upstream: Operator) -> None:
         model = f"HFC of order {self.order}"
         good = _magnetometers(self.array, upstream.bads, self.order * (self.order + 2), model)
-        external = _external(self.array, upstream, good, self.order)
+        external = _external(self.array, upstream, good, self.order, self.helper)
         if not external.shape[1] and _applied(self.array):
             self.factor = self.fixed = None
             return
@@ -100,14 +105,20 @@ class HFC(Step):
     def describe(self) -> str:
         if self.factor is None:
             return f"hfc: order {self.order}, which the recording's projectors have done already"
-        return f"hfc: order {self.order}, {len(self.factor.right)} terms on {len(self.factor.cols)} channels"
+        terms, channels = self.factor.right.shape
+        return (
+            f"hfc: order {self.order}, {terms} terms on {channels} channels{self.describe_helper()}"
+        )
 
 
 class AMM(SplittingStep):
     """Adaptive multipole model (Tierney et al. 2024), with the temporal step if `window` (s) is given.
 
     It projects out the external terms, then onto what is left of the internal spheroidal ones.
+    `extended` is as for `HFC`.
     """
+
+    helper: RoomPatterns | None
 
     def __init__(
         self,
@@ -118,8 +129,10 @@ class AMM(SplittingStep):
         hop: float = 0.5,
         steady: bool = True,
         protect: bool = True,
+        extended: Source = None,
     ) -> None:
         super().__init__(window, correlation, hop, steady, protect)
+        self.helper = RoomPatterns.of(extended, ext_order, int_order)
         self.int_order, self.ext_order = int_order, ext_order
 
     def _good(self, array: SensorArray, upstream: Operator) -> Indices:
@@ -145,7 +158,7 @@ class AMM(SplittingStep):
 
     def split(self, upstream: Operator) -> Split:
         good = self._good(self.array, upstream)
-        external = _external(self.array, upstream, good, self.ext_order)
+        external = _external(self.array, upstream, good, self.ext_order, self.helper)
         internal = upstream.apply(self._internal)
         internal = internal - external @ (external[good].T @ internal[good])
         _, strengths, mixes = np.linalg.svd(internal[good], full_matrices=False)
@@ -164,15 +177,17 @@ class AMM(SplittingStep):
         )
 
     def describe(self) -> str:
-        return f"amm: orders {self.int_order}/{self.ext_order}{self.describe_window()}"
+        orders = f"{self.int_order}/{self.ext_order}"
+        return f"amm: orders {orders}{self.describe_window()}{self.describe_helper()}"
 
 
 class HfcSettings(StepSettings):
     step: Literal["hfc"] = "hfc"
     order: int = Field(default=1, ge=1, le=3)
+    extended: Extended | None = None
 
     def build(self, origin: Point | None) -> Step:
-        return HFC(**self.arguments)
+        return centred(HFC(self.order, source_of(self.extended)), origin)
 
 
 class AmmSettings(StepSettings):
@@ -184,6 +199,9 @@ class AmmSettings(StepSettings):
     correlation: Correlation = 0.98
     steady: Safeguard = True
     protect: Safeguard = True
+    extended: Extended | None = None
 
     def build(self, origin: Point | None) -> Step:
-        return AMM(**self.arguments)
+        keys = self.arguments
+        keys["extended"] = source_of(self.extended)
+        return centred(AMM(**keys), origin)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 import rtmeg.stream.products  # noqa: F401 (compiles before the first sample)
 from rtmeg.clean.filters import running_order
 from rtmeg.clean.step import NEVER, Step
@@ -9,8 +11,11 @@ from rtmeg.clean.tracker import Lookahead, Tracker
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.pose import Pose, apart, as_pose, own_pose
 from rtmeg.stream.block import CLEANING, Event, Flag
 from rtmeg.types import Matrix
+
+_STILL = 0.0002  # m: a smaller change of pose is not worth an update of every stage
 
 
 class Schedule:
@@ -25,15 +30,20 @@ class Schedule:
         if trackers:
             array = trackers[0].bind(array, upstream)
         steps = [step for step in steps if step not in trackers]
-        self._steps, self._names, self.output = running_order(steps), array.names, array
+        self._steps = [s for step in running_order(steps) for s in (step.helper, step) if s]
+        self._names, self.output = array.names, array
         self.all_steps: list[Step] = [*trackers, *self._steps]
-        self._pose: tuple[float, ...] | None = None
+        self._pose: Pose | None = None
+        if not trackers and any(step.follows_head for step in steps):
+            raise InputError("movement needs the head's pose. Add [tracking] to the config.")
         for step in steps:
             if step not in self._steps:  # a filter that runs in two parts
                 step.bind(array, upstream)
         for step in self._steps:
             self.output = step.bind(self.output, upstream)
             upstream = upstream.then(step.fixed)
+        if not np.array_equal(own_pose(self.output), own_pose(array)):
+            self._pose = as_pose(own_pose(array))
         self.operator = self._declared(array.bads)
         self.memory = sum(step.memory for step in self.all_steps)
         self.mixes_channels = any(s.fixed or s.unsettled or s.adaptive for s in self._steps)
@@ -56,11 +66,18 @@ class Schedule:
             if was_unsettled and not self.tracking.tracker.unsettled:
                 self.restart()  # a high-pass would ring for seconds at the tones that passed
             pose, moving = self.tracking.tracker.pose, self.tracking.tracker.moving
-            self._pose = None if pose is None else tuple(pose.ravel().tolist())
+            if pose is not None and (not self._pose or apart(pose, self._pose) > _STILL):
+                self._pose = as_pose(pose)
+                for step in self._steps:
+                    step.move(self._pose)
         for number, step in enumerate(self._steps):
             was_unsettled = step.unsettled
             dues.append(step.advance(sample))
             if was_unsettled and not step.unsettled:
+                self.restart(number + 1)
+            if step.renewed:
+                step.renewed = False
+                self._rebuild(self.operator.bads)
                 self.restart(number + 1)
         for step in self.all_steps:
             self.notices += [e._replace(sample=sample, source=CLEANING) for e in step.notices]

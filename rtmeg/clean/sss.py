@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from rtmeg.clean.extended import Extended, RoomPatterns, Source, centred, source_of, widened
 from rtmeg.clean.step import Safeguard, Step, StepSettings
 from rtmeg.clean.temporal import Correlation, Split, SplittingStep
 from rtmeg.errors import InputError
@@ -32,7 +33,10 @@ class SSS(SplittingStep):
     """SSS about `origin` (default: fitted), with its temporal extension if `window` (s) is given.
 
     Bad channels are left out of the fit and reconstructed from it; they stay marked as bad.
+    `extended` is a span of the stream (s) or a `RoomNoise`, whose patterns join the external terms.
     """
+
+    helper: RoomPatterns | None
 
     def __init__(
         self,
@@ -47,8 +51,11 @@ class SSS(SplittingStep):
         cross_talk: CrossTalk | None = None,
         steady: bool = True,
         protect: bool = True,
+        extended: Source = None,
     ) -> None:
         super().__init__(window, correlation, hop, steady, protect)
+        self.helper = RoomPatterns.of(extended, ext_order, int_order)
+        centred(self, origin)
         self.origin, self.int_order, self.ext_order = origin, int_order, ext_order
         self.regularize, self.calibration, self.cross_talk = regularize, calibration, cross_talk
 
@@ -58,12 +65,15 @@ class SSS(SplittingStep):
         sensors = array.picks("mag", "grad", located=True)
         self._check_count(len(array.picks("mag", "grad", located=True, bads=upstream.bads)))
         self._weights = np.where(np.array(array.kinds) == "grad", 1.0, _MAG_WEIGHT)
-        magnetic = array.picks(*FIELD_KINDS, located=True)
+        self._magnetic = magnetic = array.picks(*FIELD_KINDS, located=True)
+        self._ideal_coils = self._actual_coils = coils_of(array, magnetic, origin, accurate=True)
         self._ideal = np.zeros((len(array), _terms(self.int_order) + _terms(self.ext_order)))
-        self._ideal[magnetic] = self._basis(coils_of(array, magnetic, origin, accurate=True))
+        self._ideal[magnetic] = self._basis(self._ideal_coils)
         self._actual = self._ideal
         if self.calibration:
-            self._actual = self._calibrated(array, sensors, origin, self.calibration)
+            self._actual_coils = _calibrated(array, magnetic, origin, self.calibration)
+            self._actual = np.zeros_like(self._ideal)
+            self._actual[magnetic] = self._basis(self._actual_coils)
         super().bind(array, upstream)
         # The output is the internal field itself, whatever had been projected out before.
         names = set(array.named(sensors))
@@ -107,28 +117,23 @@ class SSS(SplittingStep):
         )
         return np.hstack([multipole_basis(coils, self.int_order, True), external])
 
-    def _calibrated(
-        self, array: SensorArray, sensors: Indices, origin: Vector, calibration: FineCalibration
-    ) -> Matrix:
-        """The basis as sensors with these axes, gains and imbalances read it."""
-        basis, corrections = self._ideal.copy(), calibration.of(array, sensors)
-        measured = calibration.reorient(array, sensors)
-        basis[sensors] = self._basis(coils_of(measured, sensors, origin, accurate=True))
-        planar = np.array(array.kinds)[sensors] == "grad"
-        basis[sensors[~planar]] /= corrections[~planar, :1]
-        loc = array.head_loc[sensors[planar]]
-        leaks = np.einsum("ck,ckx->cx", corrections[planar], loc[:, 3:].reshape(-1, 3, 3))
-        if planar.any():
-            points = Coils(loc[:, :3] - origin, leaks, np.arange(len(loc) + 1))
-            basis[sensors[planar]] += _MAG_WEIGHT * self._basis(points)
-        return basis
+    def _outside(self, terms: Matrix, good: Indices) -> Matrix:
+        """An orthonormal basis of the weighted external terms and the room's patterns."""
+        weights = self._weights[good, None]
+        basis = _span(terms * weights, _MAG_WEIGHT * 1e-7)
+        if not self.helper:
+            return basis
+        patterns = self.helper.patterns[good]
+        if self.cross_talk:
+            patterns = self.cross_talk.of(self.array, good) @ patterns
+        return widened(basis, patterns * weights)
 
     def split(self, upstream: Operator) -> Split:
         good = self.array.picks("mag", "grad", located=True, bads=upstream.bads)
         self._check_count(len(good))
         n, weights = _terms(self.int_order), self._weights[good]
         actual, ideal = upstream.apply(self._actual), upstream.apply(self._ideal)
-        external = _span(actual[good, n:] * weights[:, None], _MAG_WEIGHT * 1e-7)
+        external = self._outside(actual[good, n:], good)
         internal = actual[good, :n] * weights[:, None]
         scale = np.linalg.norm(internal, axis=0)
         internal = (internal - external @ (external.T @ internal)) / scale
@@ -144,16 +149,20 @@ class SSS(SplittingStep):
                 f"This array cannot tell the SSS terms apart (condition number "
                 f"{self.condition:.1e}). Set regularize = true, or lower the orders."
             )
-        self._kept = kept
+        self._kept, self._external = kept, external
+        # From the coordinates that the factor works in to the moments of the kept terms.
+        self._mix = np.linalg.inv(triangle) / scale[kept, None]
         # Of the earlier steps, only those that subtract references show in the output.
         referenced = tuple(f for f in upstream.factors if not np.isin(f.cols, self.sensors).any())
-        shown = Operator(referenced).apply(self._ideal)
-        left = (shown[np.ix_(self.sensors, kept)] / scale[kept]) @ np.linalg.inv(triangle)
+        self._shown = Operator(referenced)
+        left = self._shown.apply(self._ideal)[np.ix_(self.sensors, kept)] @ self._mix
         rows = basis.T[first:] * weights
         if self.calibration or self.cross_talk:
             # Lead fields are those of ideal sensors, which need no correction.
-            model = np.hstack([ideal[np.ix_(good, kept)] / scale[kept], ideal[good, n:]])
-            moments = np.linalg.pinv(model * weights[:, None], rcond=1e-10)[: len(kept)]
+            self._ideal_external = self._outside(ideal[good, n:], good)
+            own = ideal[np.ix_(good, kept)] / scale[kept] * weights[:, None]
+            model = np.hstack([own, self._ideal_external])
+            moments = np.linalg.pinv(model, rcond=1e-10)[: len(kept)]
             self._ideal_rows = triangle @ moments * weights
         if self.cross_talk:
             rows = rows @ self.cross_talk.of(self.array, good)
@@ -165,10 +174,10 @@ class SSS(SplittingStep):
 
     @property
     def declared(self) -> Factor | None:
-        if not (self.factor and self.fixed and (self.calibration or self.cross_talk)):
+        if not (self.factor and (self.calibration or self.cross_talk)):
             return self.factor
         if self._declared is None or self._declared[0] is not self.factor:
-            right = self._ideal_rows + self.factor.right - self.fixed.right
+            right = self._ideal_rows + self.factor.right - self._spatial.right
             self._declared = self.factor, replace(self.factor, right=right)
         return self._declared[1]
 
@@ -179,7 +188,27 @@ class SSS(SplittingStep):
         return (
             f"sss: orders {self.int_order}/{self.ext_order}, {self.n_terms} internal terms, "
             f"condition number {self.condition:.0f}{extras}{self.describe_window()}"
+            f"{self.describe_helper()}"
         )
+
+
+def _calibrated(
+    array: SensorArray, picks: Indices, origin: Vector, calibration: FineCalibration
+) -> Coils:
+    """The coils with their measured axes and gains. A gradiometer's imbalance is one more point."""
+    sensors = array.picks("mag", "grad", located=True)
+    corrections = dict(zip(sensors.tolist(), calibration.of(array, sensors), strict=True))
+    coils = coils_of(calibration.reorient(array, sensors), picks, origin, accurate=True)
+    points, normals = (np.split(a, coils.bounds[1:-1]) for a in (coils.points, coils.normals))
+    for k, pick in enumerate(picks.tolist()):
+        if array.kinds[pick] == "mag":
+            normals[k] = normals[k] / corrections[pick][0]
+        elif array.kinds[pick] == "grad":
+            loc = array.head_loc[pick]
+            leak = _MAG_WEIGHT * corrections[pick] @ loc[3:].reshape(3, 3)
+            points[k] = np.vstack([points[k], loc[:3] - origin])
+            normals[k] = np.vstack([normals[k], leak])
+    return Coils(np.vstack(points), np.vstack(normals), np.cumsum([0, *map(len, points)]))
 
 
 def _terms(order: int) -> int:
@@ -223,11 +252,20 @@ class SssSettings(StepSettings):
     cross_talk: ConfigPath | None = None
     steady: Safeguard = True
     protect: Safeguard = True
+    movement: bool | ConfigPath = False
+    extended: Extended | None = None
 
     def build(self, origin: Point | None) -> Step:
+        from rtmeg.models.recordings import read_pose
         from rtmeg.models.systems import read_calibration, read_cross_talk
 
         keys = self.arguments
+        keys["extended"] = source_of(self.extended)
         keys["calibration"] = self.calibration and read_calibration(self.calibration)
         keys["cross_talk"] = self.cross_talk and read_cross_talk(self.cross_talk)
-        return SSS(origin, **keys)
+        if not keys.pop("movement"):
+            return SSS(origin, **keys)
+        from rtmeg.clean.movement import CompensatedSSS
+
+        destination = None if isinstance(self.movement, bool) else read_pose(self.movement)
+        return CompensatedSSS(origin, destination=destination, **keys)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.sensors.pose import Pose
 from rtmeg.settings import Formerly, Point, Section
 from rtmeg.stream.block import Event
 from rtmeg.types import Json, Matrix
@@ -35,6 +36,12 @@ class Step(ABC):
     # whether the step's input is then free of offsets, and of drift too.
     adaptive = False
     offset_free = drift_free = False
+    # Whether it needs a tracker, whose poses it then gets through `move`.
+    follows_head = False
+    # Set in `advance` when `fixed` has changed, so that the chain rebuilds the steps.
+    renewed = False
+    # A step that learns for this one, and which the chain runs just before it.
+    helper: "Step | None" = None
     # What cannot be relearnt from recent samples. Assign a new mapping whenever it changes: the
     # runtime keeps the latest, and hands it to `restore` when the stage is started again.
     checkpoint: Mapping[str, Matrix] = MappingProxyType({})
@@ -64,10 +71,16 @@ class Step(ABC):
     def describe(self) -> str:
         """One line on what the bound step does."""
 
+    def describe_helper(self) -> str:
+        return f", {self.helper.describe()}" if self.helper else ""
+
     @property
     def declared(self) -> Factor | None:
         """The factor that lead fields must go through."""
         return self.factor
+
+    def move(self, pose: Pose) -> None:  # noqa: B027
+        """The head is at this pose from the next sample on. `advance` follows."""
 
     def advance(self, sample: int) -> int:
         """Do what is due before `sample` is processed; return the next index at which any is."""

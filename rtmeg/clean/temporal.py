@@ -7,6 +7,7 @@ spatial operator, so it applies to the following samples with no delay.
 
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Annotated
@@ -36,6 +37,9 @@ _NO_RESIDUAL = (
     "were probably Maxwell-filtered or low-passed before. Remove the step's window."
 )
 
+# What the temporal step takes from the good channels: patterns (channels, n) times the waveforms
+# that these weights (n, channels) give.
+Shared = tuple[Matrix, Matrix]
 Correlation = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -83,7 +87,8 @@ class SplittingStep(AdaptiveStep):
         self.window, self.correlation, self.hop = window, correlation, hop
         self.adaptive, self.protect = bool(window) and steady, protect
         self._sums: deque[tuple[int, Matrix]] = deque()
-        self._update: Future[Factor | None] | None = None
+        self._update: Future[Shared | None] | None = None
+        self._shared: Shared | None = None
         self._effective = NEVER
         self._filtered_before = False
 
@@ -133,13 +138,22 @@ class SplittingStep(AdaptiveStep):
         if self._update:
             self._update.result()
         self._split, self._update, self._effective = split, None, NEVER
-        self.factor = self.fixed = split.factor
+        self.fixed, self._shared = split.factor, None
+        self.factor = self._spatial = self.spatial()
         if self._brain:
             # The room's field correlates a little with any waveform, and would swamp its pattern.
             not_external = np.vstack([split.factor.right, split.residual])
             self._brain.select(split.factor.cols, upstream, not_external)
         if self._sums:
-            self._adopt(self._estimate())
+            self._adopt(self._estimate(self.present_split()))
+
+    def spatial(self) -> Factor:
+        """The factor without the temporal step, for the new `_split`."""
+        return self._split.factor
+
+    def present_split(self) -> Callable[[], Split]:
+        """Gives the split that holds now. It is called later, on another thread."""
+        return lambda: self._split
 
     def learn(self, data: Matrix) -> None:
         if self.window:
@@ -155,26 +169,33 @@ class SplittingStep(AdaptiveStep):
         due = self._hops.due
         data = self._hops.take(sample)
         if data is not None:
-            self._update = self._thread.submit(self._add_hop, data)
+            self._update = self._thread.submit(self._add_hop, data, self.present_split())
             self._effective = max(due + self._lag, sample + 1)
         return min(self._effective, self._hops.due)
 
-    def _adopt(self, factor: Factor | None) -> None:
-        if factor:
-            self.factor, self.warming = factor, False
+    def _adopt(self, shared: Shared | None) -> None:
+        if shared:
+            self._shared, self.warming = shared, False
+            self.factor = self._without_shared(self._spatial)
         if self._filtered_before:
             self.warn(_NO_RESIDUAL)
 
-    def _add_hop(self, data: Matrix) -> Factor | None:
+    def _without_shared(self, factor: Factor) -> Factor:
+        if not (self._shared and len(self._shared[1])):
+            return factor
+        patterns, waveforms = self._shared
+        return replace(factor, right=factor.right - (factor.right @ patterns) @ waveforms)
+
+    def _add_hop(self, data: Matrix, split: Callable[[], Split]) -> Shared | None:
         data = data[self._rows]
         with np.errstate(all="ignore"):
             product = data @ data.T
         if np.isfinite(product).all():
             self._sums.append((data.shape[1], product))
-        return self._estimate()
+        return self._estimate(split)
 
-    def _estimate(self) -> Factor | None:
-        """The factor for the samples held, or None if they do not determine one."""
+    def _estimate(self, split: Callable[[], Split]) -> Shared | None:
+        """What is shared in the samples held, or None if they do not determine it."""
         total = sum(count for count, _ in self._sums)
         if total < self._fewest:
             return None
@@ -187,17 +208,15 @@ class SplittingStep(AdaptiveStep):
         if len(good) < len(self.sensors):
             covariance = covariance[np.ix_(good, good)]
         try:
-            waveforms = self._removable(covariance)
+            waveforms = self._removable(split(), covariance)
         except np.linalg.LinAlgError:
             return None
-        if not len(waveforms):
-            return factor
-        right = factor.right - (factor.right @ (covariance @ waveforms.T)) @ waveforms
-        return replace(factor, right=right) if np.isfinite(right).all() else None
+        patterns = covariance @ waveforms.T
+        return (patterns, waveforms) if np.isfinite(patterns).all() else None
 
-    def _removable(self, covariance: Matrix) -> Matrix:
+    def _removable(self, split: Split, covariance: Matrix) -> Matrix:
         """The shared waveforms, less those that `protect` takes for the brain's."""
-        waveforms = shared_waveforms(self._split, covariance, self.correlation)
+        waveforms = shared_waveforms(split, covariance, self.correlation)
         if not (self.protect and len(waveforms)):
             return waveforms
         self._filtered_before = len(waveforms) > _MOST_SHARED * len(self._split.factor.right)

@@ -1,0 +1,206 @@
+"""Movement compensation: multipole moments fitted in the head frame, wherever the head is.
+
+The external terms span the same fields at every pose, and the internal terms that are kept stay
+the same. So only the fit of those terms is renewed, and the output keeps its rank and its space.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rtmeg.clean.sss import SSS
+from rtmeg.clean.temporal import Split
+from rtmeg.errors import InputError
+from rtmeg.physics.motion import MovingCoils
+from rtmeg.sensors.array import SensorArray
+from rtmeg.sensors.coils import Coils
+from rtmeg.sensors.operator import Factor, Operator
+from rtmeg.sensors.pose import Pose, apart, as_pose, own_pose
+from rtmeg.stream.block import Event
+from rtmeg.types import Indices, Matrix, Vector
+
+_FADE = 0.04  # s
+_NOISIER, _QUIET_AGAIN = 2.0, 1.5  # times the RMS of the noise without compensation
+_FARTHEST = 0.1  # m, to a destination
+
+
+class CompensatedSSS(SSS):
+    """SSS for a chain that has a tracker. It takes the settings of `SSS`.
+
+    The output is the field with the head at `destination` (4 x 4, device to head), by default at
+    the array's own pose. Later steps are told that the head is there.
+    """
+
+    follows_head = True
+
+    def __init__(self, *settings: Any, destination: Matrix | None = None, **named: Any) -> None:
+        super().__init__(*settings, **named)
+        self.destination = destination
+
+    def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
+        self._pose = self._target = as_pose(own_pose(array))
+        if self.destination is not None:
+            self._target = as_pose(self.destination)
+            if array.dev_head is None or apart(self._target, self._pose) > _FARTHEST:
+                raise InputError(
+                    "movement: this stream has no head transform, or one that is far from the other "
+                    "recording's. Name a recording from the same system, or set movement = true."
+                )
+        self._fade, self._noisy = Crossfade(array.samples(_FADE)), False
+        output = super().bind(array, upstream)
+        return output if self.destination is None else replace(output, dev_head=self.destination)
+
+    def split(self, upstream: Operator) -> Split:
+        first = super().split(upstream).factor
+        good, weights = first.cols, self._weights[first.cols]
+        self._plain_noise = noise_level(first, self.array.nominal_noise)
+        decoupler = self.cross_talk.of(self.array, good) if self.cross_talk else None
+        actual = self._moving_terms(self._actual_coils, upstream, good)
+        self._fit = MovingFit(actual, weights, self._external, decoupler)
+        self._ideal_fit = None
+        if self.calibration or self.cross_talk:
+            ideal = self._moving_terms(self._ideal_coils, upstream, good)
+            self._ideal_fit = MovingFit(ideal, weights, self._ideal_external)
+        left = self._moving_terms(self._ideal_coils, self._shown, self.sensors)(self._target)
+        return self._fit.split(self._target, replace(first, left=left))
+
+    def _moving_terms(
+        self, coils: Coils, operator: Operator, channels: Indices
+    ) -> Callable[[Pose], Matrix]:
+        moving = MovingCoils(coils, self.head.origin, own_pose(self.array), self.int_order)
+        shape, rows, kept, mix = (
+            (len(self.array), self.n_terms),
+            self._magnetic,
+            self._kept,
+            self._mix,
+        )
+
+        def terms(pose: Pose) -> Matrix:
+            fields = np.zeros(shape)
+            fields[rows] = moving.internal(pose)[:, kept] @ mix
+            return operator.apply(fields)[channels]
+
+        return terms
+
+    def spatial(self) -> Factor:
+        factor = replace(self._split.factor, right=self._fit.rows(self._pose))
+        if self._ideal_fit:
+            self._ideal_rows = self._ideal_fit.rows(self._pose)
+        growth = noise_level(factor, self.array.nominal_noise) / self._plain_noise
+        if growth > _NOISIER and not self._noisy:
+            advice = (
+                f"The head is {1e3 * apart(self._pose, self._target):.0f} mm from the pose that the "
+                f"signals are rebuilt at, which makes their noise {growth:.1f} times as large. Ask "
+                "the person to move back."
+            )
+            self.notices.append(Event(0, "warning", advice))
+        self._noisy = growth > (_QUIET_AGAIN if self._noisy else _NOISIER)
+        return factor
+
+    def present_split(self) -> Callable[[], Split]:
+        return partial(self._fit.split, self._pose, self._spatial)
+
+    def move(self, pose: Pose) -> None:
+        self._pose, old = pose, self.factor
+        self._spatial = self.spatial()
+        self.factor = self._without_shared(self._spatial)
+        if old and self._running:
+            self._fade.begin(old, self.factor)
+
+    def rebuild(self, upstream: Operator) -> None:
+        self._fade.skip()
+        self._running = False
+        super().rebuild(upstream)
+
+    def apply(self, data: Matrix) -> Matrix:
+        return self._fade.add_to(super().apply(data), data)
+
+    def transform(self, data: Matrix) -> Matrix:
+        out, self._running = super().transform(data), True
+        self._fade.skip(data.shape[1])
+        return out
+
+    def restart(self) -> None:
+        super().restart()
+        self._fade.skip()
+        self._running = False
+
+    def describe(self) -> str:
+        pose = "the first pose" if self.destination is None else "another recording's pose"
+        return f"{super().describe()}, rebuilt as at {pose}"
+
+
+@dataclass(frozen=True, eq=False)
+class MovingFit:
+    """The least-squares fit of some internal terms at any pose.
+
+    `terms` gives them on the good channels, in combinations that are about orthonormal once they
+    are multiplied by `weights` and the orthonormal `external` terms are projected out.
+    """
+
+    terms: Callable[[Pose], Matrix]
+    weights: Vector
+    external: Matrix
+    decoupler: Matrix | None = None
+
+    def rows(self, pose: Pose) -> Matrix:
+        """Weights on the good channels that give the terms' moments."""
+        return self._on_channels(_inverse(self._internal(pose)))
+
+    def split(self, pose: Pose, factor: Factor) -> Split:
+        """`factor` at this pose, with the residual there."""
+        internal = self._internal(pose)
+        model = np.hstack([self.external, internal])
+        residual = np.linalg.qr(model, mode="complete")[0][:, model.shape[1] :]
+        right = self._on_channels(_inverse(internal))
+        return Split(replace(factor, right=right), self._on_channels(residual.T))
+
+    def _internal(self, pose: Pose) -> Matrix:
+        internal = self.terms(pose) * self.weights[:, None]
+        return internal - self.external @ (self.external.T @ internal)
+
+    def _on_channels(self, rows: Matrix) -> Matrix:
+        rows = rows * self.weights
+        return np.ascontiguousarray(rows if self.decoupler is None else rows @ self.decoupler)
+
+
+def _inverse(columns: Matrix) -> Matrix:
+    return np.linalg.inv(columns.T @ columns) @ columns.T
+
+
+def noise_level(factor: Factor, noise: Vector) -> float:
+    """The RMS of what `factor` makes of the channels' own `noise`, in units of it."""
+    left, right = factor.left / noise[factor.rows, None], factor.right * noise[factor.cols]
+    return float(np.sqrt(np.vdot(left.T @ left, right @ right.T) / len(left)))
+
+
+class Crossfade:
+    """Goes over from one factor to the next, which differs only in `right`, along a half cosine."""
+
+    def __init__(self, length: int) -> None:
+        self._shares = np.r_[0.5 + 0.5 * np.cos(np.pi * np.arange(1, length + 1) / length), 0.0]
+        self._length = self._done = length
+        self._difference: Factor | None = None
+
+    def begin(self, old: Factor, new: Factor) -> None:
+        right = old.right - new.right
+        if self._difference:
+            right += self._shares[self._done] * self._difference.right
+        self._difference, self._done = replace(new, right=right), 0
+
+    def add_to(self, out: Matrix, data: Matrix) -> Matrix:
+        """Add to `out`, which the new factor made of the next samples, what remains of the old."""
+        if old := self._difference:
+            n = min(data.shape[1], self._length - self._done)
+            shares = self._shares[self._done : self._done + n]
+            out[old.rows, :n] += old.left @ (old.right @ data[old.cols, :n] * shares)
+        return out
+
+    def skip(self, count: int | None = None) -> None:
+        """Move on by so many samples, or to the end."""
+        self._done = self._length if count is None else min(self._length, self._done + count)
+        if self._done == self._length:
+            self._difference = None
