@@ -5,14 +5,16 @@ from itertools import pairwise
 from zlib import crc32
 
 from PySide6.QtCore import QSize, Qt, QTimer
-from PySide6.QtGui import QResizeEvent
+from PySide6.QtGui import QGuiApplication, QResizeEvent
 from PySide6.QtWidgets import QDockWidget, QFrame, QLayout, QMainWindow, QSizePolicy, QTabWidget
 
+from rtmeg.display import single_layout
 from rtmeg.display.places import Plan, Stack
 from rtmeg.transport.registry import state_folder
 
 _ACROSS, _DOWN = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
 _TRACES_WIDTH, _TRACES_HEIGHT = 0.66, 0.68  # where something is beside them, and below them
+_DRAG_MS = 100
 
 
 class Grip(QFrame):
@@ -57,9 +59,22 @@ class DockArea(QMainWindow):
         self._name_once()
 
     def restore(self) -> None:
-        with suppress(OSError):
+        try:
             self.remembered = self.restoreState(self._file.read_bytes())
+        except OSError:
+            if saved := single_layout.own_arrangement():
+                self.remembered = self.restoreState(saved, single_layout.VERSION)
+                self._place_newer()
         self._name_once()
+
+    def _place_newer(self) -> None:
+        """Panels that the single layout does not know join one that it does."""
+        for stack in self.plan.stacks:
+            known = [kind.name for kind in stack if kind.name in single_layout.NAMES]
+            host = self.docks[(known or ["spectra"])[0]]
+            for kind in stack:
+                if kind.name not in known:
+                    self.tabifyDockWidget(host, self.docks[kind.name])
 
     def save(self) -> None:
         with suppress(OSError):
@@ -100,6 +115,9 @@ class DockArea(QMainWindow):
 
     def _name_once(self) -> None:
         """A panel in a stack is named by its tab, and one that stands alone by its title bar."""
+        if QGuiApplication.mouseButtons() or any(d.isFloating() for d in self.docks.values()):
+            self._moved.start(_DRAG_MS)  # a drag would stick if its title bar were replaced
+            return
         for dock in self.docks.values():
             grip, stacked = dock.titleBarWidget(), bool(self.tabifiedDockWidgets(dock))
             if stacked and grip is None:
