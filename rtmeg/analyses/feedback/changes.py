@@ -19,9 +19,10 @@ AUTO = "auto"  # the threshold goes back to the protocol's rule
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _BAND = re.compile(rf"[\[(]?{_NUMBER}(?:\s*(?:,|;|-|–|to)\s*|\s+){_NUMBER}[\])]?\s*(?:hz)?")
 _LONGEST_WINDOW = 10.0  # seconds; designing a longer filter would hold the feedback up
-# No brain comes near these, so a threshold beyond them was meant in fT or nAm.
-_MOST = dict.fromkeys(("T", "T/m", "A·m"), 1e-3)
-_MOST |= {squared(unit): most**2 for unit, most in _MOST.items()}
+# By unit: an example, and what no brain comes near, so that it was meant in fT or nAm.
+_USUAL = {"T": 2e-13, "T/m": 5e-12, "A·m": 1.5e-8}
+_MOST = dict.fromkeys(_USUAL, 1e-3) | dict.fromkeys(map(squared, _USUAL), 1e-6)
+_USUAL |= {squared(unit): usual**2 for unit, usual in _USUAL.items()}
 
 
 def checked_change(name: str, value: object, config: "Config | None", array: SensorArray) -> str:
@@ -76,12 +77,12 @@ def _checked_threshold(value: object, settings: FeedbackSettings, array: SensorA
         return AUTO
     unit = settings.unit(array)
     number, most = parse_quantity(str(value), unit), _MOST.get(unit)
+    example = quantity(_USUAL.get(unit, 1.5), unit)
     if number is None or not isfinite(number):
-        example = quantity(most * 1.5e-8 if most else 1.5, unit)
         raise InputError(f'A threshold is "{AUTO}" or a value such as "{example}", not {value!r}.')
     if most and not 0 <= number < most:
         raise InputError(
             f"No signal reaches a threshold of {number:g} {unit}. A bare number is in {unit}, so "
-            f'give the unit too, as in "{quantity(most * 1.5e-8, unit)}".'
+            f'give the unit too, as in "{example}".'
         )
     return repr(number)

@@ -63,7 +63,7 @@ class Feedback(WindowedAnalysis):
         self._configured, self._inherited = self.features["value"].band, list[Result]()
         # A percentile follows the feature to a new level; other thresholds stay behind.
         self._harmless = Flag.SHIFTED.value if protocol and protocol.rule == "percentile" else 0
-        self._guard, self._block, self._saved = Guard("feedback"), "waiting", -1
+        self._guard, self._saved = Guard("feedback"), -1
 
     def _adopt(self, first: Feature) -> None:
         self.features["value"], self.delay, self.frequency = first, first.delay, first.frequency
@@ -170,10 +170,10 @@ class Feedback(WindowedAnalysis):
             flags = flags & ~Flag.GAP.value | Flag.WARMUP.value
         results = [Result("feedback", sample, values, flags), *self._guard.take_events()]
         if self.protocol:
+            before = self.protocol.block
             values |= self.protocol(sample / self.array.sfreq, nan if flags else values["value"])
-            if values["block"] != self._block:
-                self._block = str(values["block"])
-                results.append(Result.of_event(Event(sample, "block", self._block, 0, "feedback")))
+            if (block := self.protocol.block) != before:
+                results.append(Result.of_event(Event(sample, "block", block, 0, "feedback")))
         values |= {"withheld": reason, **self._about}
         self.stamp(results[0], 0.0)
         self._save(sample)

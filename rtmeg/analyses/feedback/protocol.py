@@ -95,6 +95,11 @@ class Protocol:
         return f"{self.rule} protocol of {self._edges[-1]:g} s"
 
     @property
+    def block(self) -> str:
+        """That of the latest time so far."""
+        return self._names[int(self._state["block"])]
+
+    @property
     def held(self) -> float | None:
         return self._state["held"] if isfinite(self._state["held"]) else None
 

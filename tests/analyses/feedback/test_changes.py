@@ -1,11 +1,20 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from rtmeg import Block, Event, Flag, InputError, SensorArray
 from rtmeg.analyses.feedback.changes import checked_change
 from rtmeg.config.model import Config
+from rtmeg.folder.run_folder import read_array
+from rtmeg.jobs.job import job_for_recording
+from rtmeg.jobs.offline import process
+from rtmeg.runtime.commands import checked_command
 from rtmeg.sensors.units import parse_quantity, quantity
+from rtmeg.transport.messages import Command
 from tests.support.processors import assert_same
+from tests.support.running import rows, write
 
 ARRAY = SensorArray.create("a", 250)
 TIMES = np.arange(5000) / 250
@@ -54,6 +63,7 @@ def test_changes_survive_a_restart(build, died):
     start = died - second.memory
     second.restore(first.checkpoint)
     found, expected = follow(second, 50, start), follow(first, 50, died)
+    assert not [r for r in found if r.topic == "event"]  # the block began long ago
     for got, wanted in zip(values(found, 3100, 5000), values(expected, 3100, 5000), strict=True):
         assert got["value"] == pytest.approx(wanted["value"], rel=1e-9, abs=0)
         assert got["threshold"] == pytest.approx(wanted["threshold"], rel=1e-9, abs=0)
@@ -74,6 +84,20 @@ def test_a_change_that_does_not_suit_a_replays_config_is_a_warning(build):
     found = follow(build(FEATURE, ARRAY), 500, events=events)
     band, threshold = (r.values["value"] for r in found if r.topic == "event")
     assert "Nyquist" in band and "no protocol" in threshold and found[-1].values["band"] == [8, 12]
+
+
+def test_a_command_in_a_runs_log_is_repeated(tmp_path):
+    run = shutil.copytree(Path(__file__).parents[2] / "folder" / "run_v1", tmp_path / "run")
+    text = CONFIG.replace('"a"', '"OPM0"').replace('["baseline", 3], ', "") + 'rule = "percentile"'
+    job = job_for_recording(run, write(tmp_path / "c.toml", text))
+    with (run / "events.tsv").open("a") as log:
+        for sample, name, value in ((150, "band", [15, 25]), (250, "threshold", "3 pT")):
+            value = checked_command(Command(name, value), read_array(run), None, job.config).value
+            log.write(f"{sample}\t{sample / 100}\t{name}\t{value}\t0\toperator\n")
+    process(job, tmp_path / "out")
+    found = {int(r["sample"]): r["threshold"] for r in rows(tmp_path / "out" / "feedback.tsv")}
+    assert all((held == "3e-12") == (sample >= 250) for sample, held in found.items())
+    assert found[148] != "nan" and found[150] == "nan"  # the old band's percentile is forgotten
 
 
 def checked(name, value, **keys):
@@ -100,7 +124,7 @@ def test_changes_as_people_type_them():
         ("band", [1, 4], {"feature": "power"}, "less than a cycle"),
         ("band", [8, 9], {"feature": "synchrony", "band": None}, "has no band"),
         ("threshold", 15, {}, "give the unit"),
-        ("threshold", "15 nAm", {}, "15 pT"),
+        ("threshold", "15 nAm", {}, "200 fT"),
         ("threshold", float("nan"), {}, "such as"),
         ("threshold", 1e-12, {"protocol": None}, "no protocol"),
     ],
