@@ -41,7 +41,7 @@ def verdict(folder: Path, summary: Json, config: Config, events: list[Event], wa
     sfreq = summary["sfreq"]
     distrust = [*_results(folder, config), *_stages(summary), *_changes(events, sfreq)]
     if warned:
-        distrust.append(Finding(f"Read the {_count(warned, 'warning')} below.", True))
+        distrust.append(Finding(f"Read the warning{'s' * (warned > 1)} below.", True))
     topics = {
         "Lost": [*_ending(folder, summary), *_losses(summary, events)],
         "Bad channels": list(_channels(folder, events, sfreq)),
@@ -193,7 +193,11 @@ def _flagged(topic: Topic, rows: list[dict[str, str]]) -> Iterator[Finding]:
         spoilt = sum(n for flags, n in settled.items() if flags & ~_USUAL)
         yield Finding(
             f"{title}: {flagged} of {total} results after warming up ({_share(flagged, total)}) "
-            f'are flagged, most often as "{reason}".',
+            + (
+                f'are flagged, most often as "{reason}".'
+                if flagged > 1
+                else f'is flagged as "{reason}".'
+            ),
             spoilt > _MANY * total,
         )
 
@@ -212,7 +216,7 @@ def _averages(rows: list[dict[str, str]]) -> Iterator[Finding]:
 def _stages(summary: Json) -> Iterator[Finding]:
     for name, stage in summary.get("stages", {}).items():
         did = [f"skipped {_count(stage['skipped'], 'window')}"] * bool(stage["skipped"])
-        did += [f"was restarted {_count(stage['restarts'], 'time')}"] * bool(stage["restarts"])
+        did += [f"needed {_count(stage['restarts'], 'restart')}"] * bool(stage["restarts"])
         did += ["failed for good"] * (stage["state"] == "failed")
         if did and name != "display":
             yield Finding(f"The {name} stage {' and '.join(did)}.", True)

@@ -48,7 +48,7 @@ def test_losses_bad_channels_and_a_crash_are_named(folder):
     assert "1.5 s in 2 gaps, the longest 1.3 s at 2.0 s" in words
     assert "The recording lacks samples that were acquired: 70 ms" in words
     assert "1 of 34: <script> (flat at 1.0 s, good again at 2.5 s)" in words
-    assert "The mvar stage skipped 3 windows and was restarted 1 time" in words
+    assert "The mvar stage skipped 3 windows and needed 1 restart" in words
 
 
 def test_head_movement_counts_only_poses_that_were_found(folder):
