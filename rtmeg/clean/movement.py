@@ -18,7 +18,7 @@ from rtmeg.physics.motion import MovingCoils
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import Coils
 from rtmeg.sensors.operator import Factor, Operator
-from rtmeg.sensors.pose import Pose, apart, as_pose, own_pose
+from rtmeg.sensors.pose import COMPENSATED, Pose, apart, as_pose, own_pose
 from rtmeg.stream.block import Event
 from rtmeg.types import Indices, Matrix, Vector
 
@@ -51,6 +51,7 @@ class CompensatedSSS(SSS):
                 )
         self._fade, self._noisy = Crossfade(array.samples(_FADE)), False
         output = super().bind(array, upstream)
+        output = replace(output, sss_record={**(output.sss_record or {}), "job": COMPENSATED})
         return output if self.destination is None else replace(output, dev_head=self.destination)
 
     def split(self, upstream: Operator) -> Split:

@@ -24,7 +24,7 @@ from rtmeg.physics.motion import FieldTransfer
 from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
-from rtmeg.sensors.pose import apart, own_pose
+from rtmeg.sensors.pose import Pose, apart, compensated, own_pose
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import OPERATOR, Block, Event, Result
 from rtmeg.stream.products import product
@@ -85,6 +85,7 @@ class InverseAnalysis(WindowedAnalysis):
         self.noise_cov = noise_cov
         self.rank = len(picks)
         self._built_for = self._weighted_for = self._prepared_for = self.operator
+        self._held_pose: Pose | None = None
         self._observed_pose, self._doubted = self.operator.pose, False
         self._baseline: Baseline | None = None
         self._span = baseline
@@ -147,8 +148,16 @@ class InverseAnalysis(WindowedAnalysis):
 
     def _weigh(self, weights: Matrix, operator: Operator) -> None:
         self.sensor_weights = self.lead_weights = weights
-        if operator.pose and self._transfer:
-            self.lead_weights = self._transfer.pull(weights, operator.pose)
+        if (pose := self._held_pose or operator.pose) and self._transfer:
+            self.lead_weights = self._transfer.pull(weights, pose)
+
+    def hold_pose(self, pose: Pose) -> None:
+        """Answer for this pose and not the present one, as for an average over a moving head."""
+        if pose != self._held_pose and not compensated(self.array):
+            self._held_pose = pose
+            self.follow_operator()
+            self._weigh(self.sensor_weights, self.operator)
+            self.adapt()
 
     def _follow_head(self, sample: int) -> list[Result]:
         """`prepare` again after a long way, keeping the whitened space and all that was learnt."""

@@ -6,12 +6,26 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.types import Matrix
 
 Pose = tuple[float, ...]  # the 4 x 4 matrix, row by row
+COMPENSATED = 5  # the job, in FIF's record of SSS, of fitting poses and compensating for them
 _HEAD = 0.08  # m
 
 
 def own_pose(array: SensorArray) -> Matrix:
     """The pose at which the array's `head_loc` holds."""
     return np.eye(4) if array.dev_head is None else array.dev_head
+
+
+def compensated(array: SensorArray) -> bool:
+    """Whether the signals were rebuilt as at the array's own pose."""
+    return (array.sss_record or {}).get("job") == COMPENSATED
+
+
+def mean_pose(total: Matrix) -> Pose:
+    """The pose nearest to the mean of the 4 x 4 transforms that add up to `total`."""
+    mean = total / total[3, 3]
+    left, _, right = np.linalg.svd(mean[:3, :3])
+    mean[:3, :3] = left @ right
+    return as_pose(mean)
 
 
 def as_pose(transform: Matrix) -> Pose:
