@@ -67,7 +67,7 @@ def feature_units(folder: Path, config: Config) -> dict[str, str]:
     array, units = run_folder.read_array(folder), dict.fromkeys(features, "")
     for name, feature in features.items():
         with suppress(InputError):  # its channels were missing in the run too
-            units[name] = feature.unit(array)
+            units[name] = feature.si_unit(array)
     return units
 
 

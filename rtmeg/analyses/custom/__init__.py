@@ -22,6 +22,7 @@ class StageSettings(AnalysisSettings):
     window: Seconds = 1.0
     hop: Seconds = 0.1
     options: dict[str, Any] = {}
+    units: dict[str, str] | None = None
 
     @property
     def stage(self) -> str:
@@ -29,7 +30,8 @@ class StageSettings(AnalysisSettings):
         return f"stage.{self.name}"
 
     def topics(self) -> tuple[Topic, ...]:
-        return (Topic(self.stage, self.name, f"stage_{self.name}.tsv", occasional=True),)
+        table = f"stage_{self.name}.tsv"
+        return (Topic(self.stage, self.name, table, self.units or {}, occasional=True),)
 
     def build(self, config: "Config", array: SensorArray, operator: Operator) -> Analysis:
         picks = array.find(self.channels, "[[stage]] channels") if self.channels else array.modelled

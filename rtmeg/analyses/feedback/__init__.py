@@ -42,7 +42,7 @@ FEATURES = {
     "dipole": {"position", "radius"},
     "synchrony": {"channels"},
 } | {name: {"channels", "band"} for name in COUPLINGS}
-OWN = _SIGNALS | {"window", "options"}
+OWN = _SIGNALS | {"window", "options", "unit"}
 _NEEDED = {"band", "over", "against"}
 _TAKEN = RESERVED | {"value", "block", "threshold", "z", "level", "reward", "withheld"}
 Band = tuple[float, float]
@@ -81,6 +81,7 @@ class FeatureSettings(NoiseSettings):
     delay: Annotated[float, Field(ge=0, le=5)] | None = None
     reject: Positive | None = None
     options: dict[str, Any] | None = None
+    unit: Annotated[str, Field(max_length=20)] | None = None
 
     @model_validator(mode="after")
     def _suits_the_feature(self) -> Self:
@@ -101,10 +102,10 @@ class FeatureSettings(NoiseSettings):
             raise ValueError(f"{min(unused)} goes with position, not with channels")
         return self
 
-    def unit(self, array: SensorArray) -> str:
-        """The value's SI unit. A ratio has none, and that of a user's own feature is not known."""
+    def si_unit(self, array: SensorArray) -> str:
+        """The value's unit. A ratio has none, and a user's own feature the one that it states."""
         if self.feature not in ("envelope", "power", "dipole"):
-            return ""
+            return self.unit or ""
         unit = "A·m"
         if self.channels:
             unit = array.units[array.find(self.channels, "[feedback] channels")[0]]

@@ -62,7 +62,7 @@ class _FeatureMaker:
     def make(self, settings: FeatureSettings, like: Feature | None = None) -> Feature:
         """With the signals of the feature that it is `like`, so that a virtual sensor stays tuned."""
         feature = self._make(settings, like.groups if isinstance(like, SignalFeature) else ())
-        feature.band, feature.unit = settings.band, settings.unit(self.array)
+        feature.band, feature.unit = settings.band, settings.si_unit(self.array)
         feature.frequency = sum(settings.band) / 2 if settings.band else None
         feature.watch = self._watch(feature, settings)
         return feature

@@ -75,7 +75,7 @@ def _checked_threshold(value: object, settings: FeedbackSettings, array: SensorA
         raise InputError("This run's feedback has no threshold, since it has no protocol.")
     if str(value).strip().lower() == AUTO:
         return AUTO
-    unit = settings.unit(array)
+    unit = settings.si_unit(array)
     number, most = parse_quantity(str(value), unit), _MOST.get(unit)
     example = quantity(_USUAL.get(unit, 1.5), unit)
     if number is None or not isfinite(number):

@@ -151,3 +151,9 @@ def test_a_change_is_refused_with_its_reason(name, value, keys, why):
 def test_quantities_are_written_and_read_back(value, unit, text):
     assert quantity(value, unit) == text
     assert parse_quantity(text, unit) == pytest.approx(value, rel=1e-12, abs=0)
+
+
+def test_a_users_own_code_may_state_its_unit():
+    assert checked("threshold", "3 pT", feature="mine:size", band=None, unit="T") == "3e-12"
+    config = Config(stage=[{"name": "a", "use": "mine:size", "units": {"value": "T"}}])
+    assert config.topics()["stage.a"][1].line({"value": 2e-13}, 0) == "value 200 fT"
