@@ -94,7 +94,7 @@ _SI_PREFIXES = dict(zip(range(-18, 13, 3), [*"afpnµm", "", *"kMGT"], strict=Tru
 
 # By SI unit: the factor to, and the name of, the unit that takes the prefix.
 _WRITTEN = {"T/m": (1e-2, "T/cm"), "A·m": (1.0, "Am")}
-_PREFIXED = ("T", "T/m", "A·m", "V", "A", "m", "s")
+_PREFIXED = ("T", "T/m", "A·m", "Am", "V", "A", "m", "m/s", "s")
 _FIXED = {"m³": (1e9, "mm³"), "rad": (180 / pi, "°")}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(.*)")
 
