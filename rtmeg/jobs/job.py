@@ -91,6 +91,13 @@ class Job(Section):
         for name, section in config:
             if length and isinstance(section, NoiseSettings) and section.baseline:
                 _check_baseline(name, section.baseline[1], length)
+        for step in config.clean:
+            span = getattr(step, "extended", None)
+            if length and isinstance(span, tuple) and span[1] >= length:
+                raise InputError(
+                    f"extended ends at {span[1]:g} s, but the recording is {length:.4g} s long, so "
+                    "nothing would be removed. Move it earlier, or name a recording to learn from."
+                )
         # Without geometry there is no head; whatever needs one says so when it is built.
         with suppress(InputError):
             head = Head.fit(array, config.head.origin, config.head.radius)

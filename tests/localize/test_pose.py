@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -5,10 +6,12 @@ import pytest
 
 from rtmeg import SSS, Block, Chain, DipoleFit, Flag, Head, Imaging
 from rtmeg.analyses.dipole.scan import DipoleScan
+from rtmeg.analyses.evoked.averages import Evoked
 from rtmeg.analyses.feedback.signals import VirtualSensor
 from rtmeg.clean.movement import CompensatedSSS
 from rtmeg.localize.space import SourceSpace
 from rtmeg.sensors.info import array_from_info
+from rtmeg.stream.block import Event
 from tests.support import rooms, scenes
 from tests.support.poses import Told, moved, placed
 
@@ -81,6 +84,20 @@ def test_a_virtual_sensor_keeps_its_gain(steps):
         if block.start in (800, 1200):
             rms = np.sqrt(np.mean(sensor.signals(block.data, ()) ** 2))
             assert rms == pytest.approx(200e-9 / np.sqrt(2), rel=0.03)
+
+
+@pytest.mark.parametrize("steps", ["raw", "movement"])
+def test_an_average_over_two_poses_is_fitted_between_them(steps):
+    array, operator, blocks = cleaned(steps)
+    fit = DipoleFit(array, HEAD, operator=operator)
+    evoked = Evoked(array, -0.02, 0.05, baseline=False, fit=fit, operator=operator)
+    triggers = [Event(sample, "trigger", "1") for sample in (704, 804, 1005, 1106)]
+    for block in blocks:
+        events = tuple(t for t in triggers if block.start <= t.sample < block.stop)
+        for result in evoked.process(replace(block, events=events)):
+            last = result.values
+    assert last["count"] == 4
+    assert np.linalg.norm([last[axis] for axis in "xyz"] - SOURCE) < 0.0025
 
 
 def test_a_sparse_array_says_when_the_head_has_gone_too_far():

@@ -77,7 +77,7 @@ class DipoleFit(DipoleAnalysis):
         # The room's uniform fields and gradients, as far as the cleaning lets them through.
         noise = self.array.nominal_noise[self._magnetic]
         room = np.linalg.qr(self._room / noise[:, None])[0]
-        weights = self._weights * noise
+        weights = self.sensor_weights[:, self._magnetic] * noise
         patterns, strengths, _ = np.linalg.svd(weights @ room, full_matrices=False)
         typical = np.median(np.linalg.norm(weights, axis=1))
         self._distant = np.ascontiguousarray(patterns.T[strengths > _LET_THROUGH * typical])

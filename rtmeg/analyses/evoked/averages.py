@@ -16,6 +16,7 @@ from rtmeg.errors import InputError
 from rtmeg.limits import MAX_CONDITIONS, MAX_LATE_SECONDS, MAX_WINDOW_BYTES, check_window
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, projection_factor
+from rtmeg.sensors.pose import mean_pose, own_pose
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import LATE, STIMULI, Block, Event, Flag, Result, flag_words
 from rtmeg.types import Json, Matrix
@@ -68,6 +69,7 @@ class Evoked(WindowedAnalysis):
         self._pending: list[tuple[Event, str]] = []  # with their conditions, by sample
         self._stretches: list[tuple[int, int]] = []  # annotated as bad
         self._sums: dict[str, Matrix] = {}
+        self._poses: dict[str, Matrix] = {}  # the sum of the head's transforms over those epochs
         self._counts: dict[str, list[int]] = {}  # accepted, rejected
         self._counted: list[tuple[int, str]] = []  # recent triggers, with a name for each
         self._repeats: set[tuple[int, str]] = set()  # those that an earlier process counted
@@ -181,6 +183,8 @@ class Evoked(WindowedAnalysis):
         count, rejected = self._counts[name]
         earlier = self._sums[name] / (count - 1) if count > 1 else None
         self._sums[name] = self._sums.get(name, 0.0) + epoch
+        pose = np.reshape(operator.pose or own_pose(self.array), (4, 4))
+        self._poses[name] = self._poses.get(name, 0.0) + pose
         self._ever_bad |= np.isin(self.array.names, operator.bads)
         bads = tuple(self.array.named(np.flatnonzero(self._ever_bad)))
         average, flags = self._sums[name] / count, 0
@@ -193,6 +197,8 @@ class Evoked(WindowedAnalysis):
             if earlier is not None:
                 self._fitter.learn(epoch, earlier, count - 1)
                 self._fitter.follow(operator, bads)
+            if operator.pose:
+                self._fitter.fit.hold_pose(mean_pose(self._poses[name]))
             found, flags = self._fitter.at_peak(average, count)
             values |= found
         return [*notices, Result("evoked", last, values | {"bads": list(bads)}, flags, average)]
@@ -232,6 +238,7 @@ class Evoked(WindowedAnalysis):
         self._stretches = [stretch for stretch in self._stretches if stretch[1] >= oldest]
         self.checkpoint = {f"sum {n}": total for n, total in enumerate(self._sums.values())} | {
             "names": np.array([*self._sums]),
+            "poses": np.array([self._poses[name] for name in self._sums]),
             "conditions": np.array([*self._counts]),
             "counts": np.array([*self._counts.values()]),
             "counted": np.array([sample for sample, _ in self._counted]),
@@ -248,6 +255,7 @@ class Evoked(WindowedAnalysis):
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         self.checkpoint, names = checkpoint, checkpoint["names"].tolist()
         self._sums = {name: checkpoint[f"sum {n}"] for n, name in enumerate(names)}
+        self._poses = dict(zip(names, checkpoint["poses"], strict=True))
         counts = checkpoint["counts"].astype(int).tolist()
         self._counts = dict(zip(checkpoint["conditions"].tolist(), counts, strict=True))
         samples = checkpoint["counted"].astype(int).tolist()

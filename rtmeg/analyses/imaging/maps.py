@@ -75,7 +75,7 @@ class Imaging(SpaceAnalysis):
             spare(np.ones((self.rank, 2)))
 
     def _model(self, lead: Matrix) -> Model:
-        kinds, signatures = np.array(self.array.kinds), self.lead_weights[:, self.good]
+        kinds, signatures = np.array(self.array.kinds), self.sensor_weights[:, self.good]
         return Model(self.space, lead, self.good, kinds, signatures, self.array.sfreq)
 
     def use_lead(self, lead: Matrix) -> None:
