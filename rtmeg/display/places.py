@@ -10,6 +10,7 @@ from rtmeg.display.panels.feedback import FeedbackPanel
 from rtmeg.display.panels.field_map import FieldMapPanel
 from rtmeg.display.panels.head import HeadPanel
 from rtmeg.display.panels.mvar_spectra import MvarSpectraPanel
+from rtmeg.display.panels.phase import PhasePanel
 from rtmeg.display.panels.results import ResultsPanel
 from rtmeg.display.panels.sensors import SensorsPanel
 from rtmeg.display.panels.sources import SourcesPanel
@@ -29,6 +30,7 @@ PLACES: dict[str, Stack] = {
         EvokedPanel,
     ],
     "over time": [
+        PhasePanel,
         FeedbackPanel,
         SynchronyPanel,
         ResultsPanel,

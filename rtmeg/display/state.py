@@ -7,6 +7,7 @@ import numpy as np
 from rtmeg.analyses.feedback import unit_of
 from rtmeg.analyses.feedback.changes import readable
 from rtmeg.display.history import ResultHistory, SampleHistory
+from rtmeg.display.pulses import PulseHistory
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import Head
 from rtmeg.stream.block import Event
@@ -52,6 +53,7 @@ class Part:
         self.drawn: frozenset[str] = frozenset()  # those of them that the window has a panel for
         self.courses: dict[str, ResultHistory] = {}
         self.latest: dict[str, Message] = {}  # by topic
+        self.pulses = PulseHistory()
         self.averages: dict[str, Message] = {}  # by condition
         self.status: Status | None = None
         self.events: dict[Event, None] = {}  # in order of arrival, each once
@@ -80,6 +82,7 @@ class Part:
 
     def take(self, message: Message) -> None:
         header = message.header
+        self.pulses.take(message)
         if message.topic in ("raw", "clean") and message.data is not None:
             history = self.raw if message.topic == "raw" else self.clean
             history.write(int(header["start"]), message.data)
@@ -175,6 +178,8 @@ class RunState:
             del self.warnings[:-_MOST_EVENTS]
         elif message.topic == "space":
             self._space = message
+        elif message.topic == "phase" and self.part:  # which says whether pulses are armed
+            self.part.latest["phase"] = message
         if self.part and self.live:
             self.part.status, self.part.bads = self.status, self.live.bads
             if self._space:

@@ -13,7 +13,7 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.report import head as movement
-from rtmeg.report import plots
+from rtmeg.report import plots, pulses
 from rtmeg.report.html import image, table, text
 from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import Flag, flag_words
@@ -34,6 +34,8 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
             yield from _feedback(
                 _columns(_rows(folder / topic.table)), feature_units(folder, config)
             )
+        elif topic.name == "hit":
+            yield from pulses.section(folder) if config.phase and config.phase.targets else ()
         elif topic.name == "evoked":
             yield f"<h2>{topic.title}</h2>"
             yield from _evoked(folder, config)

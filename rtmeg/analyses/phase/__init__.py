@@ -46,6 +46,7 @@ class PhaseSettings(NoiseSettings, AnalysisSettings):
     radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
     orientation: Point | None = None
     band: tuple[float, float] = (8.0, 13.0)
+    adapt: bool = True
     hop: float = Field(default=0.01, ge=0, le=0.02)
     target: Target | Annotated[list[Target], Field(min_length=1, max_length=255)] | None = None
     seed: int = Field(default=0, ge=0)
@@ -54,7 +55,7 @@ class PhaseSettings(NoiseSettings, AnalysisSettings):
     tolerance: float = Field(default=0.002, gt=0, le=0.1)
     interval: PositiveSeconds = 1.0
     strength: float = Field(default=1.5, ge=0)
-    uncertainty: float = Field(default=25.0, gt=0, le=90)
+    uncertainty: float = Field(default=22.0, gt=0, le=90)
     reject: Positive | None = None
     blank: float = Field(default=0.0, ge=0, le=5)
     echo: str | None = None
@@ -76,6 +77,8 @@ class PhaseSettings(NoiseSettings, AnalysisSettings):
             raise ValueError(
                 "band is [low, high] in Hz, with low at least 0.1 and high at least 5 % above it"
             )
+        if not (self.adapt or self.baseline):
+            raise ValueError("adapt = false needs a baseline to learn from")
         if self.blank >= self.interval:
             raise ValueError("blank must be shorter than interval")
         return self

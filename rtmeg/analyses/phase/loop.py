@@ -2,7 +2,7 @@
 
 from cmath import phase as angle
 from collections import deque
-from math import nan, radians, tau
+from math import inf, nan, radians, tau
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from rtmeg.stream.block import OPERATOR, Block, Event, Flag, Result
 from rtmeg.types import Matrix, Vector
 
 _CHECKPOINT_SECONDS, _PATIENCE_SECONDS = 1.0, 30.0
+_LASTING = 0.8  # the share of `strength` that the last seconds must reach on average
 _ARTEFACT, _WARMUP = Flag.ARTEFACT.value, Flag.WARMUP.value
 _UNKNOWN = Estimate(complex(nan, nan), complex(nan, nan), nan, nan, nan, nan)
 
@@ -81,7 +82,12 @@ class Phase(WindowedAnalysis):
         self._trace.restart()
 
     def _learn_between(self, start: int, stop: int) -> None:
-        self._rhythm.learn_between((start + stop) // 2 if self._sensor else start, stop)
+        start = (start + stop) // 2 if self._sensor else start
+        self._rhythm.learn_between(start, inf if self.settings.adapt else stop)
+
+    def catch_up(self) -> None:
+        if (self.position or 0) > self._schedule.last:  # or else a pulse is waiting for its time
+            self._rhythm.prepare()
 
     def observe(self, block: Block) -> list[Result]:
         results = self._sensor.process(block) if self._sensor else []
@@ -164,7 +170,7 @@ class Phase(WindowedAnalysis):
         values = {"phase": angle(estimate.now), "amplitude": abs(estimate.now)}
         values |= {"uncertainty": estimate.uncertainty, "strength": estimate.strength}
         results = [Result("phase", sample, values | {"armed": int(self.armed)}, flags)]
-        strong = min(estimate.strength, estimate.lasting) >= s.strength
+        strong = min(estimate.strength, estimate.lasting / _LASTING) >= s.strength
         sure, aim = estimate.uncertainty_ahead <= radians(s.uncertainty), schedule.aim
         ready, frequency = (
             self.armed and not flags and strong and sure,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtmeg.analyses.phase.wiener import Wiener, expected_error
+from rtmeg.analyses.phase.wiener import Design, Wiener, expected_error
 from rtmeg.types import Matrix, Vector
 
 _FEWEST, _MEMORY = 8, 100  # segments, which overlap by three quarters
@@ -42,41 +42,56 @@ class Rhythm:
         self._segments, self._start, self._stop, self._next = 0, 0, inf, 0
         taper = np.hanning(wiener.segment + 2)[1:-1]
         self._taper = taper / np.linalg.norm(taper)
+        self._taken: Matrix | None = None  # the steps of a segment that has yet to take effect
+        self._lesson: tuple[Matrix, Vector, Design] | None = None
         self._calibration, self._power = 1.0, 0.0
         self._unchecked: deque[tuple[int, complex, float]] = deque()
 
-    def learn_between(self, start: int, stop: int) -> None:
+    def learn_between(self, start: int, stop: float) -> None:
         """Learn afresh from these samples alone, or from as many more as are needed."""
         self._segments, self._start, self._stop = 0, start, stop
+        self._taken = self._lesson = None
 
     def learn(self, signals: Matrix, sample: int) -> None:
-        """See the sound samples up to `sample`, (count, n), and take a segment if one is due."""
-        n = self.wiener.segment
-        over = sample >= self._stop and self._segments >= _FEWEST
-        if over or sample < max(self._next, self._start + n) or signals.shape[1] <= n:
-            return
-        self._next = sample + n // 4
-        steps = np.diff(signals[:, -n - 1 :])
-        waves = np.fft.rfft((steps - steps.mean(axis=1, keepdims=True)) * self._taper)
-        spectra = (waves[:, None] * waves.conj()).real
-        if not 0 < self.direction @ spectra.sum(axis=2) @ self.direction < inf:
-            return
-        self._segments += 1
-        self._spectra += (spectra - self._spectra) / min(self._segments, _MEMORY)
-        if not self.oriented:
-            strongest = np.linalg.eigh(self._spectra[:, :, self.wiener.inside].sum(axis=2))[1][
-                :, -1
-            ]
-            self.direction = strongest * np.sign(strongest[np.abs(strongest).argmax()])
-            self.oriented = self._segments >= _FEWEST
-        self._redesign()
+        """See the sound samples up to `sample`, (count, n), and take a segment if one is due.
 
-    def _redesign(self) -> None:
-        spectrum = np.einsum("i,ijf,j->f", self.direction, self._spectra, self.direction)
+        A segment takes effect a little later, which leaves time to `prepare` in a pause.
+        """
+        n = self.wiener.segment
+        if self._taken is not None and sample >= self._next - n // 5:
+            self.prepare()
+            if self._lesson:
+                self._spectra, self.direction, self.design = self._lesson
+                self._segments, self.known = self._segments + 1, True
+                self.oriented |= self._segments >= _FEWEST
+            self._taken = self._lesson = None
+        over = sample >= self._stop and self._segments >= _FEWEST
+        if not over and sample >= max(self._next, self._start + n) and signals.shape[1] > n:
+            self._taken, self._next = np.diff(signals[:, -n - 1 :]), sample + n // 4
+
+    def prepare(self) -> None:
+        if self._taken is None or self._lesson:
+            return
+        waves = np.fft.rfft((self._taken - self._taken.mean(axis=1, keepdims=True)) * self._taper)
+        new, direction, segments = (
+            (waves[:, None] * waves.conj()).real,
+            self.direction,
+            self._segments + 1,
+        )
+        if not 0 < direction @ new.sum(axis=2) @ direction < inf:
+            return
+        spectra = self._spectra + (new - self._spectra) / min(segments, _MEMORY)
+        if not self.oriented:
+            strongest = np.linalg.eigh(spectra[:, :, self.wiener.inside].sum(axis=2))[1][:, -1]
+            direction = strongest * np.sign(strongest[np.abs(strongest).argmax()])
+        self._lesson = spectra, direction, self._design(spectra, direction, segments)
+
+    def _design(self, spectra: Matrix, direction: Vector, segments: int) -> Design:
+        spectrum = np.einsum("i,ijf,j->f", direction, spectra, direction)
         spectrum = np.maximum(spectrum, 1e-12 * spectrum.max())
         smooth = np.convolve(np.pad(spectrum, 3, "reflect"), np.full(7, 1 / 7), "valid")
-        share = _SMOOTHING / (_SMOOTHING + min(self._segments, _MEMORY))
-        self.design, self.known = self.wiener.design(spectrum + share * (smooth - spectrum)), True
+        share = _SMOOTHING / (_SMOOTHING + min(segments, _MEMORY))
+        return self.wiener.design(spectrum + share * (smooth - spectrum))
 
     def estimate(self, window: Vector, share: float) -> Estimate:
         """From the window's last samples, of which `share` are new and sound."""
@@ -106,7 +121,7 @@ class Rhythm:
     def save(self) -> dict[str, Matrix]:
         counts = self._segments, self._start, self._stop, self._next, self.oriented, self.known
         return {
-            "spectra": self._spectra.copy(),
+            "spectra": self._spectra,
             "direction": self.direction,
             "learning": np.array([*counts, self._calibration], dtype=float),
         }
@@ -116,7 +131,8 @@ class Rhythm:
             "learning"
         ]
         self._segments, self._start, self._next = int(segments), int(start), int(following)
-        self._spectra, self.direction = saved["spectra"].copy(), saved["direction"]
+        self._spectra, self.direction = saved["spectra"], saved["direction"]
         self.oriented = bool(oriented)
+        self.known = bool(known)
         if known:
-            self._redesign()
+            self.design = self._design(self._spectra, self.direction, self._segments)
