@@ -32,6 +32,22 @@ def choose_sensors(array: SensorArray, sensors: Sensors) -> Indices:
     return picks
 
 
+def check_spacing(array: SensorArray, radius: float, spacing: float) -> None:
+    """Refuse a grid that is too coarse or too large for a brain of about this radius."""
+    count = 4.2 * (radius / spacing) ** 3
+    if spacing > radius / 2 or 24 * count * len(array) > _LARGEST_LEAD:
+        raise InputError(
+            f"A spacing of {spacing:g} m gives about {count:.0f} sources. Choose one near 0.0065."
+        )
+
+
+def ball(centre: Sequence[float], radius: float) -> tuple[Matrix, float]:
+    """Some points within `radius` of `centre`, or that one alone, and their spacing."""
+    spacing = radius / 2.5
+    offsets = np.vstack([np.zeros(3), *([sphere_grid(radius, spacing)] if radius else [])])
+    return offsets + centre, spacing
+
+
 @dataclass(frozen=True, eq=False)
 class SourceSpace:
     """Sources at `positions`, in the array's frame, as the channels `picks` see them.
@@ -60,24 +76,24 @@ class SourceSpace:
         """A cubic grid in the sphere. EEG sees it through three shells that reach the electrodes."""
         head, picks = head or Head.fit(array), choose_sensors(array, sensors)
         radius = _reach(array, head, picks)
-        count = 4.2 * (radius / spacing) ** 3
-        if spacing > radius / 2 or 24 * count * len(array) > _LARGEST_LEAD:
-            raise InputError(
-                f"A spacing of {spacing:g} m gives about {count:.0f} sources. Choose one near 0.0065."
-            )
+        check_spacing(array, radius, spacing)
         return cls._in_sphere(array, head, picks, sphere_grid(radius, spacing), spacing)
 
     @classmethod
     def region(cls, array: SensorArray, head: Head, centre: Sequence[float], radius: float) -> Self:
         """Some sources within `radius` of `centre`, or that one alone."""
-        picks, spacing = choose_sensors(array, None), radius / 2.5
-        offsets = np.vstack([np.zeros(3), *([sphere_grid(radius, spacing)] if radius else [])])
-        points, reach = offsets + centre - head.origin, _reach(array, head, picks)
+        return cls.at(array, head, *ball(centre, radius), f"at {list(centre)}")
+
+    @classmethod
+    def at(cls, array: SensorArray, head: Head, points: Matrix, spacing: float, name: str) -> Self:
+        """Those of a region's `points` that lie in the sphere."""
+        picks = choose_sensors(array, None)
+        points, reach = points - head.origin, _reach(array, head, picks)
         depths = np.linalg.norm(points, axis=1)
         points = points[(depths > _SILENT_CENTRE) & (depths <= reach)]
         if not len(points):
             raise InputError(
-                f"The region at {list(centre)} is empty: sources lie {_SILENT_CENTRE:g} to {reach:.3g} m "
+                f"The region {name} is empty: sources lie {_SILENT_CENTRE:g} to {reach:.3g} m "
                 f"from {np.round(head.origin, 3).tolist()}. Give metres, in the {array.frame} frame."
             )
         return cls._in_sphere(array, head, picks, points, spacing)
@@ -97,6 +113,13 @@ class SourceSpace:
             lead = np.ascontiguousarray((axes @ lead.transpose(1, 2, 0)).transpose(2, 0, 1))
         edges = near_pairs(points, 1.01 * spacing)
         return cls(points + head.origin, picks, lead, axes, edges, (np.arange(len(points)),))
+
+    @classmethod
+    def free(cls, points: Matrix, picks: Indices, lead: Matrix, spacing: float) -> Self:
+        """Sources on a grid whose `lead` is for moments along x, y and z."""
+        axes = np.broadcast_to(np.eye(3), (len(points), 3, 3))
+        edges = near_pairs(points, 1.01 * spacing)
+        return cls(points, picks, lead, axes, edges, (np.arange(len(points)),))
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.sensors.array import SensorArray
-from rtmeg.types import Matrix, Vector
+from rtmeg.types import Json, Matrix, Vector
 
 _FEWEST_POINTS = 20
 _RADII = 0.035, 0.13  # m, from a preterm infant's head to well beyond an adult's
@@ -18,7 +18,8 @@ _MOST_STRAY = 0.35  # share of the cells
 _REACH = 0.4  # of the radius, towards each side and the top
 _DEPTH = 0.15  # spread of directions along their thinnest axis: 0.29 for a hemisphere
 _OFF_AXIS = 0.04  # m from the vertical through the point between the ears
-_EEG_POINT, _HEAD_FRAME = 3, 4  # FIF's codes
+_LANDMARK, _EEG_POINT, _HEAD_FRAME = 1, 3, 4  # FIF's codes
+_LANDMARKS = {1: "lpa", 2: "nasion", 3: "rpa"}
 
 
 class Sphere(NamedTuple):
@@ -73,10 +74,25 @@ def electrodes(array: SensorArray) -> Matrix:
     """EEG positions: the channels' own or, where those were dropped, the digitiser's."""
     if len(picks := array.picks("eeg", located=True)) >= _FEWEST_POINTS or not array.mne_info:
         return array.loc[picks, :3]
+    return np.array([p["r"] for p in _digitised(array, _EEG_POINT)], dtype=float).reshape(-1, 3)
+
+
+def landmarks(array: SensorArray, on_device: Json) -> Json | None:
+    """The nasion, LPA and RPA in the head frame: those given in the device's, or the digitiser's."""
+    if on_device and (transform := array.dev_head) is not None:
+        return {name: (transform[:3] @ [*point, 1]).tolist() for name, point in on_device.items()}
+    found = {_LANDMARKS.get(p["ident"], ""): p["r"] for p in _digitised(array, _LANDMARK)}
+    points = np.array([found.get(name, [np.nan] * 3) for name in _LANDMARKS.values()], dtype=float)
+    usable = np.isfinite(points).all() and points.any()
+    return dict(zip(_LANDMARKS.values(), points.tolist(), strict=True)) if usable else None
+
+
+def _digitised(array: SensorArray, kind: int) -> list[Json]:
     # MNE stores a named constant as an object.
-    points = json.loads(array.mne_info, object_hook=lambda o: o.get("value", o)).get("dig") or ()
-    found = [p["r"] for p in points if (p["kind"], p["coord_frame"]) == (_EEG_POINT, _HEAD_FRAME)]
-    return np.array(found, dtype=float).reshape(-1, 3)
+    info = json.loads(array.mne_info or "{}", object_hook=lambda o: o.get("value", o))
+    return [
+        p for p in info.get("dig") or () if (p["kind"], p["coord_frame"]) == (kind, _HEAD_FRAME)
+    ]
 
 
 def _near(sphere: Sphere, points: Matrix) -> Matrix:

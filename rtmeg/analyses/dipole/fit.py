@@ -8,14 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtmeg.analyses.dipole import refine
+from rtmeg.analyses.dipole.axes import cross
 from rtmeg.analyses.dipole.background import Background
 from rtmeg.analyses.dipole.fitting import DipoleAnalysis
+from rtmeg.analyses.dipole.lbfgs import lbfgs
 from rtmeg.analyses.dipole.pair import refine_pair
 from rtmeg.analyses.dipole.spread import sandwich, share_in
 from rtmeg.analyses.dipole.trends import TERMS
 from rtmeg.analyses.dipole.verdict import CHI2_95, TOLERATED, Dipole, Pair
 from rtmeg.errors import InputError
 from rtmeg.localize.grid import GridScan, sphere_grid
+from rtmeg.localize.skull import Skull
 from rtmeg.localize.whitening import Covariance, independent_share
 from rtmeg.physics.multipoles import multipole_basis
 from rtmeg.physics.sphere import lead_field, pack, tangents
@@ -29,6 +32,8 @@ from rtmeg.types import Matrix, Vector
 _GRID_STEPS = 7.2  # per radius: about 1,500 points
 _LET_THROUGH = 1e-3
 _SPLIT = 0.015  # m
+# A faint axis, down to this share of the strongest, is fitted if it leaves this share of the misfit.
+_FAINTEST, _FAINT_LEAVES = 0.02, 0.6
 _SELDOM = 3.8  # standard deviations of the squared error above its mean: about 99 %
 
 
@@ -38,6 +43,7 @@ class DipoleFit(DipoleAnalysis):
     `window` and `hop` are in seconds, 0 meaning one sample. Pass the cleaning's `operator` when
     calling it on arrays that were cleaned. The moment is the RMS over the window. With
     `learn_noise`, and until noise is measured, the fit is weighted by the stream's own background.
+    A `skull`, tabled for this array and the head's origin, takes the sphere's place.
     """
 
     def __init__(
@@ -51,6 +57,7 @@ class DipoleFit(DipoleAnalysis):
         optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton",
         operator: Operator | None = None,
         learn_noise: bool = False,
+        skull: Skull | None = None,
     ) -> None:
         self.head = head or Head.fit(array)
         picks = array.picks("mag", "grad", located=True)
@@ -64,12 +71,24 @@ class DipoleFit(DipoleAnalysis):
         coils = coils_of(array, self._magnetic, self.head.origin)
         self._points, self._bounds = pack(coils), coils.bounds
         self._room = multipole_basis(coils, 2, internal=False)
-        self._grid = sphere_grid(self.head.radius, self.head.radius / _GRID_STEPS)
-        lead = lead_field(array, self.head.origin, self._grid + self.head.origin)[self._magnetic]
-        self._grid_lead = np.ascontiguousarray(
-            (tangents(self._grid) @ lead.transpose(1, 2, 0)).transpose(1, 0, 2), dtype=np.float32
-        )
+        self._skull, self._keener = skull, skull._replace(heard=_FAINTEST) if skull else None
+        self._grid, lead = self._starts()
+        self._grid_lead = np.ascontiguousarray(lead.transpose(1, 0, 2), dtype=np.float32)
         self.start()
+
+    def _starts(self) -> tuple[Matrix, Matrix]:
+        """Where a fit may start, and the two lead fields at each, (points, 2, magnetic channels)."""
+        head, skull = self.head, self._skull
+        grid, more = (
+            skull.starts() if skull else (sphere_grid(head.radius, head.radius / _GRID_STEPS), 0)
+        )
+        lead = lead_field(self.array, head.origin, grid + head.origin)[self._magnetic]
+        lead = lead.transpose(1, 2, 0) + more
+        if not skull:
+            return grid, tangents(grid) @ lead
+        scaled = lead / self.array.nominal_noise[self._magnetic]
+        axes = np.linalg.eigh(scaled @ scaled.transpose(0, 2, 1))[1]
+        return grid, axes.transpose(0, 2, 1)[:, 1:] @ lead
 
     def prepare(self) -> None:
         self.adapt()
@@ -151,17 +170,30 @@ class DipoleFit(DipoleAnalysis):
             f"dipole: {1e3 * self.window / sfreq:.3g} ms windows, {sfreq / self.hop:.3g} a second, "
             f"rank {self.rank}, {self.describe_noise()}"
             + (", then the stream's own" if self._background else "")
+            + (", in the boundary-element model" if self._skull else "")
         )
 
+    def _refined(self, pattern: Vector) -> tuple[float, Vector, Vector, Matrix, Matrix]:
+        optimize = lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
+        model, radius = (self._points, self._bounds, self._weights), self.head.radius
+        found = optimize(*model, pattern, self._scan.start(pattern)[0], radius, self._skull)
+        if keener := self._keener:
+            gof, place, moment = found[:3]
+            wanted = 1 - _FAINT_LEAVES * (1 - gof)
+            columns = refine.derivatives(*model, place, moment, np.empty((2, 3)), keener, pattern)
+            if refine.promised(columns, pattern) > wanted:
+                other = optimize(*model, pattern, place.copy(), radius, keener)
+                return other if other[0] > wanted else found
+        return found
+
     def locate(self, pattern: Vector, power: float, probes: Matrix) -> Dipole:
-        optimize = _lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
-        start = self._scan.start(pattern)[0]
-        gof, place, moment, across, columns = optimize(
-            self._points, self._bounds, self._weights, pattern, start, self.head.radius
-        )
+        gof, place, moment, across, columns = self._refined(pattern)
         self._last_fit = place, moment, across, columns
+        deep = place
+        if self._skull:  # depth is along the axis that the sensors hear least
+            cross(across[0], across[1], deep := np.empty(3))
         qlong, qtrans, depth, long, trans, determinant, squares, noise, expected, pull = sandwich(
-            columns, pattern, place, moment, across, max(1 - gof, 0.0), probes, power
+            columns, pattern, deep, moment, across, max(1 - gof, 0.0), probes, power
         )
         x, y, z = place.tolist()
         ox, oy, oz = self.head.origin.tolist()
@@ -183,51 +215,15 @@ class DipoleFit(DipoleAnalysis):
             return pair
         depth = np.linalg.norm(position)
         halves = position + np.outer([_SPLIT, -_SPLIT], moment / np.linalg.norm(moment))
-        other = self._refined_pair(
-            pattern, halves * (depth / np.hypot(depth, _SPLIT)), [moment] * 2
-        )
+        halves *= depth / np.hypot(depth, _SPLIT)
+        for half in halves if self._skull else ():
+            refine.keep_inside(half, self.head.radius, self._skull)
+        other = self._refined_pair(pattern, halves, [moment] * 2)
         return pair if pair.gof > other.gof else other
 
     def _refined_pair(self, pattern: Vector, starts: ArrayLike, guesses: ArrayLike) -> Pair:
         model, radius = (self._points, self._bounds, self._weights), self.head.radius
         positions, moments, powers, gof = refine_pair(
-            *model, pattern, np.array(starts), np.array(guesses), radius
+            *model, pattern, np.array(starts), np.array(guesses), radius, self._skull
         )
         return Pair.ranked(positions + self.head.origin, moments, powers.tolist(), gof)
-
-
-def _lbfgs(
-    points: Matrix,
-    bounds: Vector,
-    weights: Matrix,
-    pattern: Vector,
-    position: Vector,
-    radius: float,
-) -> tuple[float, Vector, Vector, Matrix, Matrix]:
-    """As `refine.gauss_newton`, by L-BFGS on the position with the moment eliminated."""
-    from scipy.optimize import minimize
-
-    moment, across = np.zeros(3), np.empty((2, 3))
-
-    def derivatives() -> Matrix:
-        return refine.derivatives(points, bounds, weights, position, moment, across)
-
-    def move_to(centimetres: Vector) -> tuple[float, Matrix, Vector]:
-        position[:] = centimetres * min(0.01, radius / float(np.linalg.norm(centimetres)))
-        refine.explain(derivatives(), pattern, moment, across)  # finds the moment
-        return refine.explain(derivatives(), pattern, moment, across)
-
-    def misfit(centimetres: Vector) -> tuple[float, Vector]:
-        gof, normal, projections = move_to(centimetres)
-        gradient = -2 * (projections[2:] - normal[2:, :2] @ (across @ moment))
-        distance = float(np.linalg.norm(centimetres))
-        beyond, radial = distance - 100 * radius, centimetres / distance
-        if beyond <= 0:
-            return 1 - gof, 0.01 * gradient
-        # Outside, the surface point counts, and a penalty leads back to it.
-        along = (gradient - radial * (radial @ gradient)) * radius / distance
-        return 1 - gof + beyond**2, along + 2 * beyond * radial
-
-    options = {"ftol": 1e-12, "gtol": 1e-8, "maxiter": 100}
-    best = minimize(misfit, 100 * position, jac=True, method="L-BFGS-B", options=options)
-    return move_to(best.x)[0], position, moment, across, derivatives()

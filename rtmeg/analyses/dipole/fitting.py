@@ -1,6 +1,7 @@
 """What the dipole fit and the dipole scan share: their results, and the judgement of them."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from math import inf, isnan, nan, sqrt
 
 import numpy as np
@@ -26,6 +27,7 @@ class DipoleAnalysis(InverseAnalysis):
     name, columns = "dipole", COLUMNS
     assess = True  # whether noise is probed and doubtful dipoles are flagged
     pairs = False  # whether two sources are given as a "pair" result, besides the flag
+    places: Callable[[Json], Json] | None = None  # gives the further columns for a row's position
 
     @abstractmethod
     def locate(self, pattern: Vector, power: float, probes: Matrix) -> Dipole:
@@ -67,7 +69,14 @@ class DipoleAnalysis(InverseAnalysis):
         pattern, course = np.empty(self.rank), np.empty(white.shape[1])
         amplitude, share = dominant_component(white, pattern, course)
         if not 0 < amplitude < inf:
-            return [Result("dipole", sample, dict.fromkeys(_KEYS, nan), flags | Flag.FAILED.value)]
+            return [
+                Result(
+                    "dipole",
+                    sample,
+                    self._placed(dict.fromkeys(_KEYS, nan)),
+                    flags | Flag.FAILED.value,
+                )
+            ]
         if self.assess and not flags:
             self._probes.add(white, course, sample)
             if sample // self._save_stride != self._saved_slot:
@@ -93,7 +102,8 @@ class DipoleAnalysis(InverseAnalysis):
         if self._paired:
             result.flags = verdict.TWO_SOURCES
             if pair and self.pairs:
-                return [result, Result("pair", sample, {"rows": _rows(pair, amplitude)})]
+                rows = [self._placed(row) for row in _rows(pair, amplitude)]
+                return [result, Result("pair", sample, {"rows": rows})]
         return [result]
 
     def fit(self, whitened: Matrix) -> Json:
@@ -109,7 +119,7 @@ class DipoleAnalysis(InverseAnalysis):
         pattern, course = np.empty(self.rank), np.empty(whitened.shape[1])
         amplitude, share = dominant_component(np.ascontiguousarray(whitened), pattern, course)
         if not 0 < amplitude < inf:
-            return dict.fromkeys(_KEYS, nan), Flag.FAILED.value
+            return self._placed(dict.fromkeys(_KEYS, nan)), Flag.FAILED.value
         power = amplitude * amplitude * len(course)
         probes = probes_of(quiet if self.assess else quiet[:, :0], course)
         dipole, values = self._measure(pattern, amplitude, share, power, probes)
@@ -140,7 +150,10 @@ class DipoleAnalysis(InverseAnalysis):
             *(_Z_95 * depth, _Z_95 * long, _Z_95 * trans),
             *(_Z_95 * amplitude * qlong, _Z_95 * amplitude * qtrans),
         )
-        return dipole, dict(zip(_KEYS, numbers, strict=True))
+        return dipole, self._placed(dict(zip(_KEYS, numbers, strict=True)))
+
+    def _placed(self, values: Json) -> Json:
+        return values | self.places(values) if self.places else values
 
 
 def _rows(pair: Pair, amplitude: float) -> list[Json]:

@@ -1,4 +1,4 @@
-"""Two dipoles for one pattern: refined together in a sphere, or in turn on a source space."""
+"""Two dipoles for one pattern: refined together, or in turn on a source space."""
 
 from math import sqrt
 
@@ -7,6 +7,7 @@ import numpy as np
 from rtmeg.analyses.dipole.refine import LONGEST_STEP, derivatives, dot, keep_inside, set_moment
 from rtmeg.analyses.dipole.spread import invert
 from rtmeg.kernels import kernel
+from rtmeg.localize.skull import Skull
 from rtmeg.stream.products import multiply
 from rtmeg.types import Indices, Matrix, Vector
 
@@ -23,14 +24,17 @@ def _evaluate(
     both: Matrix,
     positions: Matrix,
     moments: Matrix,
+    skull: Skull | None,
 ) -> tuple[float, Matrix, Matrix]:
     """Set the best `moments`; return the share explained, `both`'s products and the tangents.
 
     `both` (11, rank) receives the four moments' fields and the six slopes. Its last row is the pattern.
     """
-    tangents = np.empty((2, 2, 3))
+    tangents, none = np.empty((2, 2, 3)), np.empty(0)
     for d in range(2):
-        columns = derivatives(points, bounds, weights, positions[d], moments[d], tangents[d])
+        columns = derivatives(
+            points, bounds, weights, positions[d], moments[d], tangents[d], skull, none
+        )
         for i in range(5):
             row = both[2 * d + i if i < 2 else 2 + 3 * d + i]
             for c in range(len(row)):
@@ -53,13 +57,15 @@ def refine_pair(
     positions: Matrix,
     moments: Matrix,
     radius: float,
+    skull: Skull | None,
 ) -> tuple[Matrix, Matrix, Vector, float]:
     """By damped Gauss–Newton from two dipoles: their positions, moments and powers, and the `gof`."""
     both = np.empty((11, len(pattern)))
     for c in range(len(pattern)):
         both[10, c] = pattern[c]
-    _evaluate(points, bounds, weights, both, positions, moments)  # finds moments to linearise at
-    gof, products, tangents = _evaluate(points, bounds, weights, both, positions, moments)
+    # The first finds moments to linearise at.
+    _evaluate(points, bounds, weights, both, positions, moments, skull)
+    gof, products, tangents = _evaluate(points, bounds, weights, both, positions, moments, skull)
     damping, step = 1e-3, np.empty(10)
     for _ in range(_MOST_STEPS):
         damped, there, guesses = products[:10, :10].copy(), positions.copy(), moments.copy()
@@ -76,10 +82,10 @@ def refine_pair(
         for d in range(2):
             for i in range(3):
                 there[d, i] += min(1.0, LONGEST_STEP / length) * step[4 + 3 * d + i]
-            keep_inside(there[d], radius)
+            keep_inside(there[d], radius, skull)
             if length < LONGEST_STEP:
                 set_moment(guesses[d], step[2 * d], step[2 * d + 1], tangents[d])
-        explained, tried, across = _evaluate(points, bounds, weights, both, there, guesses)
+        explained, tried, across = _evaluate(points, bounds, weights, both, there, guesses, skull)
         if explained > gof:
             positions, moments, tangents = there, guesses, across
             gof, products, damping = explained, tried, damping / 4

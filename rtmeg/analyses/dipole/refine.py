@@ -4,6 +4,9 @@ A dipole is a `position` and a `moment`, with two `tangents` across its radius. 
 its field's derivatives by the moment along those tangents and by the position; `normal` and
 `projections` are their products with each other and with the pattern.
 
+Given a `skull`, the kernels correct the sphere's field by it and keep within it, and the tangents are
+the axes that the sensors hear best. Each is compiled apart for None, so the sphere pays nothing.
+
 The kernels are written as plain loops: array expressions take numba several times longer to compile.
 """
 
@@ -11,7 +14,9 @@ from math import sqrt
 
 import numpy as np
 
+from rtmeg.analyses.dipole.axes import heard_columns
 from rtmeg.kernels import kernel
+from rtmeg.localize.skull import MARGIN, Skull, add_difference, depth_at, keep_within
 from rtmeg.physics.sphere import integrate, point_fields
 from rtmeg.stream.products import multiply
 from rtmeg.types import Indices, Matrix, Vector
@@ -126,9 +131,22 @@ def set_moment(moment: Vector, first: float, second: float, tangents: Matrix) ->
 
 
 @kernel
-def keep_inside(position: Vector, radius: float) -> None:
-    depth = sqrt(dot(position, position))
-    _set(position, min(max(depth, _INNERMOST), radius) / depth, position)
+def keep_inside(position: Vector, radius: float, skull: Skull | None) -> None:
+    if skull is not None:
+        keep_within(skull, position)
+    else:
+        depth = sqrt(dot(position, position))
+        _set(position, min(max(depth, _INNERMOST), radius) / depth, position)
+
+
+@kernel
+def _room_left(position: Vector, radius: float, skull: Skull | None, outward: Vector) -> float:
+    """How much farther out a source may lie. Sets the unit vector `outward`."""
+    if skull is not None:
+        return depth_at(skull, position, outward) - MARGIN
+    distance = sqrt(dot(position, position))
+    _set(outward, 1 / distance, position)
+    return radius - distance
 
 
 @kernel
@@ -150,10 +168,12 @@ def derivatives(
     position: Vector,
     moment: Vector,
     tangents: Matrix,
+    skull: Skull | None,
+    pattern: Vector,
 ) -> Matrix:
     """The `columns`, (5, rank), for a guess at the moment. Sets `tangents`.
 
-    `weights` is (rank, channels).
+    `weights` is (rank, channels). The `pattern` serves `heard_columns`, and may be empty.
     """
     n = len(bounds) - 1
     fields = np.empty((6, points.shape[1]))
@@ -162,6 +182,9 @@ def derivatives(
         summed = np.empty((6, n))
         integrate(fields, bounds, summed)
         fields = summed
+    if skull is not None:
+        add_difference(skull, position, moment, fields)
+        return heard_columns(multiply(fields, weights), pattern, skull.heard, tangents)
     _set_across(position, tangents)
     for c in range(n):
         x, y, z = fields[0, c], fields[1, c], fields[2, c]
@@ -186,18 +209,33 @@ def explain(
 
 
 @kernel
+def promised(columns: Matrix, pattern: Vector) -> float:
+    """The `gof` after a full Gauss–Newton step, if the field were linear in the position."""
+    normal, projections = multiply(columns, columns), np.empty(5)
+    for i in range(5):
+        projections[i] = dot(columns[i], pattern)
+    return dot(_solve(normal, projections, 5), projections)
+
+
+@kernel
 def _propose(
-    normal: Matrix, projections: Vector, position: Vector, radius: float, damping: float
+    normal: Matrix,
+    projections: Vector,
+    position: Vector,
+    radius: float,
+    skull: Skull | None,
+    damping: float,
 ) -> Vector:
     """A damped Gauss–Newton solution: the two tangential moments, then a step in position."""
     damped, size = normal.copy(), (normal[2, 2] + normal[3, 3] + normal[4, 4]) / 3
     for i in range(2, 5):
         damped[i, i] += damping * size
     solution = _solve(damped, projections, len(damped))
-    if dot(position, solution[2:]) > 0 and sqrt(dot(position, position)) > radius - _TOLERANCE:
+    outward = np.empty(3)
+    if _room_left(position, radius, skull, outward) < _TOLERANCE and dot(outward, solution[2:]) > 0:
         # At the surface and heading out: move along it.
         for i in range(3):
-            _add(damped[2 + i, 2:], 1e6 * size * position[i] / (radius * radius), position)
+            _add(damped[2 + i, 2:], 1e6 * size * outward[i], outward)
         solution = _solve(damped, projections, len(damped))
     return solution
 
@@ -210,29 +248,29 @@ def gauss_newton(
     pattern: Vector,
     position: Vector,
     radius: float,
+    skull: Skull | None,
 ) -> tuple[float, Vector, Vector, Matrix, Matrix]:
     """From `position` to the best dipole: its `gof`, `position`, `moment`, `tangents` and `columns`."""
     moment, tangents = np.zeros(3), np.empty((2, 3))
     # The first finds a moment to linearise at.
-    explain(
-        derivatives(points, bounds, weights, position, moment, tangents), pattern, moment, tangents
-    )
-    columns = derivatives(points, bounds, weights, position, moment, tangents)
+    columns = derivatives(points, bounds, weights, position, moment, tangents, skull, pattern)
+    explain(columns, pattern, moment, tangents)
+    columns = derivatives(points, bounds, weights, position, moment, tangents, skull, pattern)
     gof, normal, projections = explain(columns, pattern, moment, tangents)
     damping = 1e-6
     for _ in range(_MOST_EVALUATIONS):
-        solution = _propose(normal, projections, position, radius, damping)
+        solution = _propose(normal, projections, position, radius, skull, damping)
         step, there, guess, across = solution[2:], position.copy(), moment.copy(), tangents.copy()
         length = sqrt(dot(step, step))
         _add(there, min(1.0, LONGEST_STEP / length), step)
-        keep_inside(there, radius)
+        keep_inside(there, radius, skull)
         if length < LONGEST_STEP:
             set_moment(guess, solution[0], solution[1], tangents)
         _set(step, -1.0, position)
         _add(step, 1.0, there)
         if not sqrt(dot(step, step)) > _TOLERANCE:
             break
-        tried = derivatives(points, bounds, weights, there, guess, across)
+        tried = derivatives(points, bounds, weights, there, guess, across, skull, pattern)
         explained, products, along = explain(tried, pattern, guess, across)
         if explained > gof:
             position, moment, tangents, columns = there, guess, across, tried

@@ -1,6 +1,6 @@
 """Source imaging on sliding windows, and on one array of samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import nan
 from typing import Any
 
@@ -16,7 +16,7 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import as_samples
 from rtmeg.stream.block import Event, Flag, Result
-from rtmeg.types import Matrix
+from rtmeg.types import Json, Matrix
 
 _COLUMNS = {"gibbs": ("probability", "rhat"), "lcmv": ()}
 _SAMPLES_PER_RANK = 5  # with far fewer, a beamformer cancels the source it should find
@@ -35,6 +35,7 @@ class Imaging(SpaceAnalysis):
 
     name = "imaging"
     warns = False  # whether its results may include a warning event
+    places: Callable[[Json], Json] | None = None  # gives the further columns for a row's position
 
     def __init__(
         self,
@@ -105,6 +106,8 @@ class Imaging(SpaceAnalysis):
             more = _COLUMNS.get(self.method, ("fit",) if "music" in self.method else ("lambda",))
             rows = [{"rank": 1} | dict.fromkeys((*"xyz", "value", "index", *more), nan)]
             flags |= Flag.FAILED.value
+        if self.places:
+            rows = [row | self.places(row) for row in rows]
         result = Result("sources", sample, {"rows": rows}, flags, values.astype(np.float32))
         if self._announced:
             return [result]
