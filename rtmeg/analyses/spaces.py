@@ -1,5 +1,6 @@
 """What the declarations of all inverses share: their keys, their noise and their source space."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import model_validator
@@ -17,7 +18,12 @@ from rtmeg.settings import (
 from rtmeg.types import Json
 
 if TYPE_CHECKING:
+    from rtmeg.anatomy.person import Person
+    from rtmeg.config.sensors import HeadSettings
     from rtmeg.localize.space import SourceSpace
+
+_REGION_SPACING = 0.005  # m
+_MOST_IN_REGION = 400  # sources
 
 
 class NoiseSettings(Section):
@@ -50,7 +56,10 @@ class InverseSettings(NoiseSettings, AnalysisSettings):
         noise_cov = read_covariance(self.noise_cov) if self.noise_cov else None
         return self.model_dump(include={"window", "hop", "baseline"}) | {"noise_cov": noise_cov}
 
-    def space(self, head: Head, array: SensorArray, spacing: float) -> "SourceSpace":
+    def space(
+        self, head: Head, array: SensorArray, spacing: float, person: "Person | None" = None
+    ) -> "SourceSpace":
+        from rtmeg.anatomy.sources import skull_grid
         from rtmeg.localize.space import SourceSpace
         from rtmeg.models.forward import read_forward
 
@@ -58,4 +67,29 @@ class InverseSettings(NoiseSettings, AnalysisSettings):
             return read_forward(self.forward, array, head, self.sensors, self.fixed)
         if self.fixed:
             raise InputError("fixed = true needs a cortical forward solution. Set forward too.")
+        if person and person.conductor:
+            return skull_grid(person.conductor, array, spacing, self.sensors)
         return SourceSpace.grid(array, head, spacing, self.sensors)
+
+
+def region_space(
+    settings: "HeadSettings", array: SensorArray, place: Sequence[float] | str, radius: float
+) -> "SourceSpace":
+    """A virtual sensor's sources: within `radius` of a point, or throughout a region of the atlas."""
+    from rtmeg.anatomy.sources import skull_region
+    from rtmeg.localize.space import SourceSpace, ball
+
+    head, person = settings.fit(array), settings.person(array)
+    if not isinstance(place, str):
+        (points, spacing), name = ball(place, radius), f"at {list(place)}"
+    elif not (person and person.atlas):
+        raise InputError(f'A position given by name, as "{place}" is, needs [head] atlas.')
+    elif radius:
+        raise InputError(f'The region "{place}" has its own extent. Remove radius.')
+    else:
+        spacing, name = _REGION_SPACING, f'"{place}"'
+        while len(points := person.region(place, spacing)) > _MOST_IN_REGION:
+            spacing *= 1.5
+    if person and person.conductor:
+        return skull_region(person.conductor, array, points, spacing, name)
+    return SourceSpace.at(array, head, points, spacing, name)

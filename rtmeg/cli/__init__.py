@@ -28,6 +28,7 @@ for command in (
     files.inspect,
     check.check,
     files.report,
+    files.nifti,
     export.export,
     files.recover,
     network.keys,

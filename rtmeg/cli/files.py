@@ -1,10 +1,11 @@
-"""The commands that work on files: process, inspect, report and recover."""
+"""The commands that work on files: process, inspect, report, nifti and recover."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from rtmeg.anatomy.progress import progress_shown
 from rtmeg.cli.options import ConfigFile
 
 
@@ -27,7 +28,8 @@ def process(
     """Process recordings or a BIDS folder as fast as possible, skipping nothing."""
     from rtmeg.cli.batch import process_all
 
-    process_all(recordings, config or [], out, jobs, scheduler)
+    with progress_shown():
+        process_all(recordings, config or [], out, jobs, scheduler)
 
 
 def inspect(
@@ -41,8 +43,9 @@ def inspect(
     job = (
         job_for_config(path) if path.suffix.lower() == ".toml" else job_for_recording(path, config)
     )
-    for line in inspect_job(job):
-        print(printable(line))
+    with progress_shown():
+        for line in inspect_job(job):
+            print(printable(line))
 
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
@@ -51,6 +54,20 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from rtmeg.report.page import write_report
 
     print(printable(f"Saved in {write_report(folder)}"))
+
+
+def nifti(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="By default, sources.nii.gz in the folder.")
+    ] = None,
+    mean: Annotated[bool, typer.Option("--mean", help="One volume: the mean of the maps.")] = False,
+) -> None:
+    """Export the source maps that [imaging] save has kept as NIfTI."""
+    from rtmeg.cli.terminal import printable
+    from rtmeg.jobs.volumes import export_maps
+
+    print(printable(export_maps(folder, out, mean)))
 
 
 def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

@@ -23,6 +23,7 @@ def build_chain(
     chain = ContinuedChain(*parts, before) if before else Chain(*parts)
     if chain.doubts:
         chain.doubts = geometry_doubts(array, config.head.origin)
+    chain.doubts += config.head.doubts(array)
     if isinstance(chain, ContinuedChain) and not resumed:
         chain.warm_up()
     return chain

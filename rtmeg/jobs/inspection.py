@@ -32,6 +32,9 @@ def inspect_job(job: Job) -> Iterator[str]:
     finally:
         driver.close()
     yield from _found(job, driver, array)
+    if person := job.given.head.with_found(array, job.given.sensors.fiducials).person(array):
+        yield from person.describe()
+        yield from (f"Note: {doubt}" for doubt in person.doubts)
     pipeline = Pipeline.build(job, array, driver)
     head = pipeline.config.head
     if head.origin and head.radius:

@@ -1,7 +1,6 @@
 """What the user asked to run, and resolving it once the array is known."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -12,14 +11,12 @@ from rtmeg.acquire.rigid_body import WithRigidBody
 from rtmeg.analyses.spaces import NoiseSettings
 from rtmeg.config.model import Config
 from rtmeg.config.runtime import NetworkSettings, OutputSettings
-from rtmeg.config.sensors import HeadSettings
 from rtmeg.drivers import Driver, make_driver
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.folder.before import BEFORE, LeadIn
 from rtmeg.folder.config_file import load_config
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.head import Head
 from rtmeg.settings import Section, as_stored
 from rtmeg.text.decoding import existing, reading
 
@@ -98,12 +95,8 @@ class Job(Section):
                     f"extended ends at {span[1]:g} s, but the recording is {length:.4g} s long, so "
                     "nothing would be removed. Move it earlier, or name a recording to learn from."
                 )
-        # Without geometry there is no head; whatever needs one says so when it is built.
-        with suppress(InputError):
-            head = Head.fit(array, config.head.origin, config.head.radius)
-            settings = HeadSettings(origin=tuple(head.origin.tolist()), radius=head.radius)
-            return config.model_copy(update={"head": settings})
-        return config
+        head = config.head.settled(array, config.sensors.fiducials)
+        return config.model_copy(update={"head": head})
 
 
 def _check_baseline(section: str, stop: float, length: float) -> None:

@@ -113,6 +113,11 @@ class Link:
     ) -> None:
         self.tell(protocol.KEEPSAKE, Keepsake(run, kind), np.frombuffer(content, np.uint8))
 
+    def say_busy(self, sentence: str) -> None:
+        """Tell the user what slow work keeps this stage from being ready."""
+        self.report.waiting = sentence
+        self.tick()
+
     def beat_now(self) -> None:
         self._next_beat = 0.0
 

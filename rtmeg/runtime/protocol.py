@@ -54,7 +54,7 @@ class Report:
     alarm: str | None = None
     disk_alarm: str | None = None
     opening: bool = False  # a device, which may take minutes
-    waiting: str | None = None  # what for, in the driver's words
+    waiting: str | None = None  # what for, in the words of a driver or of an analysis that builds
     changed: bool = False  # the device came back as another
     incomplete: bool = False  # samples could not be written
     error: str | None = None  # why it is about to exit

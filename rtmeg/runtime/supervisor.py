@@ -268,6 +268,8 @@ class Supervisor:
             return
         doomed = stages[CLEAN].state == "failed"
         waiting = [s for s in stages.values() if s.state not in ("ready", "done", "failed")]
+        if plan.source.length is None:  # an analysis that builds a model joins a measurement later
+            waiting = [s for s in waiting if s.name == ACQUISITION or not s.report.waiting]
         # A device does not wait, so recording must begin before its first samples leave the ring.
         acquired = stages[ACQUISITION].sample
         urgent = acquired > plan.source.capacity / 2 or (acquired and self.stop_requests)

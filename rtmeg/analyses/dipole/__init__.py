@@ -4,7 +4,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
+from rtmeg.analyses.declaration import Saver
+from rtmeg.analyses.dipole.saver import DipoleSaver
 from rtmeg.analyses.spaces import InverseSettings
+from rtmeg.anatomy.columns import ANATOMY
 from rtmeg.clean import iir
 from rtmeg.errors import InputError
 from rtmeg.localize.prefilter import Prefilter
@@ -16,6 +19,8 @@ from rtmeg.stream.topics import Topic, silent, units
 from rtmeg.types import Json
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from rtmeg.analyses.dipole.fit import DipoleFit
     from rtmeg.analyses.dipole.scan import DipoleScan
     from rtmeg.config.model import Config
@@ -33,12 +38,13 @@ def _wording(fit: Json, flags: int) -> str:
     if flags:
         return f"no trusted dipole ({flag_words(flags)})"
     place = ", ".join(f"{1e3 * fit[axis]:.0f}" for axis in "xyz")
-    return f"dipole ({place}) mm, gof {fit['gof']:.0%}"
+    region = f" in {fit['region']}" if fit.get("region") else ""
+    return f"dipole ({place}) mm{region}, gof {fit['gof']:.0%}"
 
 
-_COLUMNS = PLACE | units({"volume": "m³", "share flags": ""}) | STATISTICS
-DIPOLE = Topic("dipole", "Dipoles", "dipoles.tsv", _COLUMNS, wording=_wording)
-_RANKED = {"rank": ""} | PLACE | {"flags": ""}
+_COLUMNS = PLACE | units({"volume": "m³", "share flags": ""}) | STATISTICS | ANATOMY
+DIPOLE = Topic("dipole", "Dipoles", "dipoles.tsv", _COLUMNS, " ".join(ANATOMY), wording=_wording)
+_RANKED = {"rank": ""} | PLACE | {"flags": ""} | ANATOMY
 PAIR = Topic("pair", "Two sources", "dipole_pairs.tsv", _RANKED, occasional=True, wording=silent)
 
 
@@ -58,22 +64,30 @@ class DipoleSettings(InverseSettings):
     ) -> "DipoleFit | DipoleScan":
         from rtmeg.analyses.dipole.fit import DipoleFit
         from rtmeg.analyses.dipole.scan import DipoleScan
+        from rtmeg.anatomy.sources import skull_table
         from rtmeg.localize.space import choose_sensors
 
-        head, keys = config.head.fit(array), self.shared_keys()
+        head, person, keys = config.head.fit(array), config.head.person(array), self.shared_keys()
         keys["operator"] = operator
+        places = person.places() if person else None
         electric = any(array.kinds[i] == "eeg" for i in choose_sensors(array, self.sensors))
         fit: DipoleFit | DipoleScan
         if self.forward or self.fixed or electric:
-            fit = DipoleScan(array, self.space(head, array, _SCAN_SPACING), **keys)
+            fit = DipoleScan(array, self.space(head, array, _SCAN_SPACING, person), **keys)
         else:
+            if person and person.conductor:
+                keys["skull"] = skull_table(person.conductor, array, head.origin)
             fit = DipoleFit(
                 array, head, optimizer=self.optimizer, learn_noise=self.learn_noise, **keys
             )
         fit.shrink, fit.assess, fit.pairs = self.shrink, self.assess, True
+        fit.places = places
         if self.highpass:
             fit.filter_with(_highpass(array, self.highpass))
         return fit
+
+    def saver(self, folder: "Path", array: SensorArray) -> Saver:
+        return DipoleSaver(folder, array)
 
 
 def _highpass(array: SensorArray, cutoff: float) -> Prefilter:

@@ -8,6 +8,7 @@ from rtmeg.analyses.declaration import AnalysisSettings, Saver
 from rtmeg.analyses.dipole import PLACE, STATISTICS, DipoleSettings
 from rtmeg.analyses.evoked.distortion import Highpass
 from rtmeg.analyses.evoked.saver import AverageSaver
+from rtmeg.anatomy.columns import ANATOMY
 from rtmeg.clean.filters import FilterSettings
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import sensor_picks
@@ -28,8 +29,8 @@ EVOKED = Topic(
     "evoked",
     "Evoked responses",
     "evoked.tsv",
-    units({"condition count rejected": ""}) | FIT | {"flags": ""} | STATISTICS | PAIR,
-    optional=" ".join(FIT | STATISTICS | PAIR),
+    units({"condition count rejected": ""}) | FIT | {"flags": ""} | STATISTICS | PAIR | ANATOMY,
+    optional=" ".join(FIT | STATISTICS | PAIR | ANATOMY),
     wording=silent,
 )
 

@@ -11,6 +11,7 @@ from rtmeg.analyses.dipole.refine import dominant_component
 from rtmeg.analyses.dipole.scan import DipoleScan
 from rtmeg.analyses.evoked import FIT, PAIR
 from rtmeg.analyses.evoked.epoch_noise import EpochNoise
+from rtmeg.anatomy.columns import ANATOMY
 from rtmeg.errors import InputError
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.block import Block, Flag, Result
@@ -74,7 +75,8 @@ class AverageFit:
         around = np.ascontiguousarray(white[:, max(0, peak - reach) : peak + reach + 1])
         found, flags = self.fit.fit_average(around, quiet)
         found |= {key: found[key] / sqrt(count) for key in _MOMENTS} | {"latency": peak / sfreq}
-        return {key: found[key] for key in _COLUMNS} | self._pair(around, flags), flags
+        placed = {key: found[key] for key in ANATOMY if key in found}
+        return {key: found[key] for key in _COLUMNS} | self._pair(around, flags) | placed, flags
 
     def _pair(self, white: Matrix, flags: int) -> Json:
         """Both positions, the stronger first, if the fit just made found two sources."""

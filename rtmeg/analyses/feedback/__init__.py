@@ -72,9 +72,9 @@ def _table(path: Path) -> Path:
 class FeatureSettings(NoiseSettings):
     feature: Code = "envelope"
     channels: Names | None = None
-    position: Point | None = None
+    position: Point | str | None = None
     radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
-    against: Names | Point | None = None
+    against: Names | Point | str | None = None
     band: Band | None = None
     over: Band | None = None
     window: PositiveSeconds | None = None
@@ -98,6 +98,8 @@ class FeatureSettings(NoiseSettings):
             raise ValueError(f'the feature "{self.feature}" needs {min(missing)}')
         if takes >= _SIGNALS and ("channels" in given) == ("position" in given):
             raise ValueError("give either channels or position")
+        if self.feature == "dipole" and isinstance(self.position, str):
+            raise ValueError('the feature "dipole" takes a point as position, and not a name')
         if self.channels and (unused := given & {"radius", "baseline", "noise_cov"}):
             raise ValueError(f"{min(unused)} goes with position, not with channels")
         return self

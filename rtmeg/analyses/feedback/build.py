@@ -25,6 +25,7 @@ from rtmeg.analyses.feedback.signals import Channels, Signals, VirtualSensor
 from rtmeg.analyses.feedback.watch import Watch
 from rtmeg.analyses.mvar import MvarSettings
 from rtmeg.analyses.mvar.synchrony import Mvar
+from rtmeg.analyses.spaces import region_space
 from rtmeg.errors import InputError
 from rtmeg.localize.space import SourceSpace
 from rtmeg.models.systems import read_covariance
@@ -116,16 +117,16 @@ class _FeatureMaker:
         return features.laterality(power) if s.against else power
 
     def _signals(self, place: Sequence, s: FeatureSettings) -> Signals:
-        if isinstance(place[0], str) != bool(s.channels):
-            raise InputError("against names channels beside channels, and a point beside position.")
+        if (not isinstance(place, str) and isinstance(place[0], str)) != bool(s.channels):
+            raise InputError("against names channels beside channels, and a place beside position.")
         if s.channels:
             return Channels.named(self.array, place, self.operator)
         noise_cov = read_covariance(s.noise_cov) if s.noise_cov else None
         space = self._region(place, s.radius or 0.0)
         return VirtualSensor(self.array, space, s.baseline, noise_cov, self.operator)
 
-    def _region(self, centre: Sequence[float], radius: float) -> SourceSpace:
-        return SourceSpace.region(self.array, self.config.head.fit(self.array), centre, radius)
+    def _region(self, centre: Sequence[float] | str, radius: float) -> SourceSpace:
+        return region_space(self.config.head, self.array, centre, radius)
 
     @cached_property
     def _fit(self) -> WindowedAnalysis:

@@ -7,6 +7,7 @@ from pydantic import Field
 from rtmeg.analyses.declaration import Saver
 from rtmeg.analyses.imaging.saver import EstimateSaver
 from rtmeg.analyses.spaces import InverseSettings
+from rtmeg.anatomy.columns import ANATOMY
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
 from rtmeg.settings import Positive, PositiveSeconds
@@ -20,8 +21,9 @@ if TYPE_CHECKING:
 
 
 _BY_METHOD = "lambda fit probability rhat"
-_COLUMNS = units({"rank": "", "x y z": "m", f"value index {_BY_METHOD} flags": ""})
-SOURCES = Topic("sources", "Strongest source", "sources.tsv", _COLUMNS, _BY_METHOD, wording=silent)
+_COLUMNS = units({"rank": "", "x y z": "m", f"value index {_BY_METHOD} flags": ""}) | ANATOMY
+_OPTIONAL = " ".join([_BY_METHOD, *ANATOMY])
+SOURCES = Topic("sources", "Strongest source", "sources.tsv", _COLUMNS, _OPTIONAL, wording=silent)
 SPACE = Topic("space", retained=True)
 
 
@@ -50,9 +52,11 @@ class ImagingSettings(InverseSettings):
         from rtmeg.analyses.imaging.maps import Imaging
 
         own = self.model_dump(exclude={*InverseSettings.model_fields, "spacing", "save"})
-        space = self.space(config.head.fit(array), array, self.spacing)
+        head, person = config.head.fit(array), config.head.person(array)
+        places = person.places() if person else None
+        space = self.space(head, array, self.spacing, person)
         imaging = Imaging(array, space=space, operator=operator, **self.shared_keys(), **own)
-        imaging.shrink, imaging.warns = self.shrink, True
+        imaging.shrink, imaging.warns, imaging.places = self.shrink, True, places
         return imaging
 
     def saver(self, folder: "Path", array: SensorArray) -> Saver | None:

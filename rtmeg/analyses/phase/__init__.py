@@ -42,7 +42,7 @@ HITS = Topic("hit", "Pulses", "pulses.tsv", units(_HITS), "", True, ("error",), 
 class PhaseSettings(NoiseSettings, AnalysisSettings):
     channels: Names | None = None
     weights: list[float] | None = None
-    position: Point | None = None
+    position: Point | str | None = None
     radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
     orientation: Point | None = None
     band: tuple[float, float] = (8.0, 13.0)

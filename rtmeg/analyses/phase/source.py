@@ -8,9 +8,9 @@ import numpy as np
 from rtmeg.analyses.feedback.signals import Channels, VirtualSensor
 from rtmeg.analyses.imaging.methods.common import orthonormal
 from rtmeg.analyses.phase import PhaseSettings
+from rtmeg.analyses.spaces import region_space
 from rtmeg.clean.filters import Filter
 from rtmeg.errors import InputError
-from rtmeg.localize.space import SourceSpace
 from rtmeg.models.systems import read_covariance
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
@@ -64,7 +64,7 @@ def make_source(
     s: PhaseSettings, config: "Config", array: SensorArray, operator: Operator
 ) -> Sum | Moment:
     if s.position:
-        space = SourceSpace.region(array, config.head.fit(array), s.position, s.radius or 0.0)
+        space = region_space(config.head, array, s.position, s.radius or 0.0)
         half = (s.baseline[0], sum(s.baseline) / 2) if s.baseline else None
         noise_cov = read_covariance(s.noise_cov) if s.noise_cov else None
         return Moment(array, space, half, noise_cov, operator)

@@ -7,6 +7,7 @@ from math import inf
 from pathlib import Path
 from typing import get_args
 
+from rtmeg.anatomy import progress
 from rtmeg.config.model import Config
 from rtmeg.folder.before import read_state
 from rtmeg.outputs.pulses import PulseRelay, pulse_relay
@@ -52,7 +53,9 @@ def run(link: Link) -> None:
     config, array = task.config, task.array
     client = StreamClient(link, CLEANED, array, 0)
     settings = config.analyses()[link.name]
-    analysis = settings.build(config, array, client.operator())
+    with progress.reported_to(link.say_busy):
+        analysis = settings.build(config, array, client.operator())
+    link.report.waiting = None
     if task.before and (lasting := read_state(Path(task.before), link.name)):
         analysis.inherit(lasting)
     pulses = pulse_relay(config, analysis, task.speed, bool(task.resume), link.now, link.publish)
