@@ -38,6 +38,7 @@ class DockArea(QMainWindow):
     def __init__(self, plan: Plan) -> None:
         super().__init__()
         self.plan, self.remembered = plan, False
+        self._shared_at = QSize()
         self.docks: dict[str, QDockWidget] = {}
         names = " ".join([str(len(plan.beside)), *(kind.name for kind in plan.kinds)])
         self._file = state_folder() / "layouts" / f"{crc32(names.encode()):08x}"
@@ -83,7 +84,9 @@ class DockArea(QMainWindow):
 
     def resizeEvent(self, event: QResizeEvent) -> None:
         super().resizeEvent(event)
-        if not self.remembered:
+        # Not when an alarm takes some room, which would undo what the user has dragged.
+        if not self.remembered and self.window().size() != self._shared_at:
+            self._shared_at = self.window().size()
             self.share_space()
 
     def share_space(self) -> None:

@@ -49,11 +49,11 @@ def verdict(folder: Path, summary: Json, config: Config, events: list[Event], wa
         "To distrust": distrust or [Finding("No result is flagged, apart from warming up.")],
     }
     serious = any(finding.serious for found in topics.values() for finding in found)
-    headline = (
-        "Check what is marked below before you use this run."
-        if serious
-        else "Nothing was lost, and rtmeg found nothing that needs your attention."
-    )
+    headline = "Nothing was lost, and rtmeg found nothing that needs your attention."
+    if serious:
+        headline = "Check what is marked below before you use this run."
+    elif distrust:
+        headline = "Nothing was lost, but do not take every result at face value."
     rows = "".join(
         f"<tr><th>{title}</th><td>{''.join(map(_paragraph, found))}</td></tr>\n"
         for title, found in topics.items()
@@ -207,6 +207,7 @@ def _averages(rows: list[dict[str, str]]) -> Iterator[Finding]:
     latest = {row["condition"]: int(row["flags"] or 0) for row in rows}
     for flags in sorted(set(latest.values()) - {0}):
         names = [name for name, own in latest.items() if own == flags]
+        names.sort(key=lambda name: (len(name), name))
         yield Finding(
             f"Evoked responses: the dipole of condition{'s' * (len(names) > 1)} {listing(names)} "
             f'is flagged as "{flag_words(flags)}".'

@@ -57,7 +57,7 @@ class MvarSpectraPanel(CaptionedPanel):
         for i in range(0, len(names), int(np.ceil(13 / row))):
             write(painter, left - 5, area.top() + (i + 0.5) * row, names[i], align=RIGHT)
         if freqs[-1] > freqs[0]:
-            step, cell = round_up(freqs[-1] * 50 / max(area.width(), 50)), area.width() / len(freqs)
+            step, cell = round_up(freqs[-1] * 36 / max(area.width(), 50)), area.width() / len(freqs)
             for tick in np.arange(step, 1.001 * freqs[-1], step):
                 x = left + cell * (0.5 + np.interp(tick, freqs, range(len(freqs))))
                 write(painter, x, area.bottom() + 10, f"{tick:g}" + " Hz" * int(tick == step))
