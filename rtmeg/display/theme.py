@@ -31,6 +31,10 @@ Panel {{ background: {PANEL}; }}
 QComboBox, QToolButton, QLineEdit {{
     background: {GRID}; border: none; border-radius: 3px; padding: 3px 8px; }}
 QToolButton:hover, QToolButton:checked {{ background: {FAINT}; }}
+QScrollBar:vertical {{ background: {PANEL}; width: 8px; }}
+QScrollBar::handle:vertical {{ background: {FAINT}; border-radius: 4px; min-height: 20px; }}
+QScrollBar::add-line, QScrollBar::sub-line {{ height: 0; }}
+QScrollBar::add-page, QScrollBar::sub-page {{ background: none; }}
 QTabBar {{ qproperty-drawBase: 0; }}
 QTabBar::tab {{ background: {PANEL}; color: {MUTED}; padding: 4px 9px; }}
 QTabBar::tab:selected {{ background: {GRID}; color: {TEXT}; }}

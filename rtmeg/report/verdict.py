@@ -24,7 +24,6 @@ _ENDINGS = {
     "interrupted": "The run was interrupted before it could end in order.",
     "incomplete": "The run is incomplete: not every stage finished its work.",
 }
-_FAR = 0.005  # m of head movement
 _MANY = 0.1  # of the channels, or of the results
 # A healthy run has these: it warms up, and a resting brain is no single dipole.
 _USUAL = (Flag.WARMUP | Flag.NO_SOURCE | Flag.TWO_SOURCES | Flag.MISFIT | Flag.UNCERTAIN).value
@@ -142,7 +141,7 @@ def _channels(folder: Path, events: list[Event], sfreq: float) -> Iterator[Findi
 
 
 def _head(folder: Path, summary: Json, config: Config) -> Iterator[Finding]:
-    if not (folder / "head.tsv").exists():
+    if not (config.tracking and (folder / "head.tsv").exists()):
         empty = summary.get("empty_room")
         yield Finding("This is an empty room." if empty else "The head was not tracked.")
         return
@@ -158,7 +157,7 @@ def _head(folder: Path, summary: Json, config: Config) -> Iterator[Finding]:
         yield Finding("The head was never located, so its movement is not known.", True)
         return
     time, distance = time[found], distance[found]
-    far = distance.max() > _FAR
+    far = bool(distance.max() > config.tracking.limit)
     undone = any(getattr(step, "movement", False) for step in config.clean)
     yield Finding(
         f"The head moved up to {1e3 * distance.max():.1f} mm from its first pose, at "

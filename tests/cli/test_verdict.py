@@ -52,6 +52,8 @@ def test_losses_bad_channels_and_a_crash_are_named(folder):
 
 
 def test_head_movement_counts_only_poses_that_were_found(folder):
+    with (folder / "config.toml").open("a") as config:
+        config.write("\n[tracking]\n")
     rows = ["0.1\tnan\tnan\t2", "1\t0\t0\t0", "2\t0.0123\t0.035\t1024", "2.5\t0.5\t1\t8"]
     rows = ["time\tdistance\tangle\tflags", *rows, "3\t0.004\t0.01\t0\n"]
     (folder / "head.tsv").write_text("\n".join(rows))

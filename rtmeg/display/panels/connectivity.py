@@ -29,8 +29,8 @@ class ConnectivityPanel(CaptionedPanel):
         if newest is not self._shown:
             self._shown, synchrony = newest, self.part.latest.get("synchrony")
             unstable = synchrony is not None and synchrony.header.get("stable") == 0
-            words = ["{:.3g}–{:.3g} Hz, from column to row".format(*newest["band"])]
-            words += [flag_words(newest["flags"]), "the model is unstable" * unstable]
+            words = [flag_words(newest["flags"]), "the model is unstable" * unstable]
+            words += ["{:.3g}–{:.3g} Hz, from column to row".format(*newest["band"])]
             self.caption.setText("  ·  ".join(filter(None, words)))
             self.canvas.update()
         return None

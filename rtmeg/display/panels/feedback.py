@@ -60,6 +60,7 @@ class FeedbackPanel(Panel):
                 fields.addWidget(label(name, colour))
                 fields.addWidget(field)
         fields.addStretch()
+        fields.setSpacing(8)
         self.body.addWidget(self.course.caption)
         self.body.addWidget(self.course.plot, 1)
         self.body.addLayout(fields)

@@ -1,6 +1,8 @@
 """Each stage's state, latency and skips, and the latest events."""
 
+from PySide6.QtCore import Qt
 from PySide6.QtGui import QPainter
+from PySide6.QtWidgets import QFrame, QScrollArea
 
 from rtmeg.display import theme
 from rtmeg.display.panels.base import LEFT, RIGHT, Canvas, Panel, write
@@ -19,7 +21,11 @@ class StagesPanel(Panel):
     def __init__(self, part: Part) -> None:
         super().__init__(part)
         self.canvas = Canvas(self._draw)
-        self.body.addWidget(self.canvas)
+        scroller = QScrollArea(widgetResizable=True)
+        scroller.setFrameShape(QFrame.Shape.NoFrame)
+        scroller.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        scroller.setWidget(self.canvas)
+        self.body.addWidget(scroller)
         self.rows: list[tuple[str, ...]] = []
         self.log: list[str] = []
 
@@ -30,6 +36,7 @@ class StagesPanel(Panel):
             self.rows.append((name, stage.state, latency, str(stage.skipped), str(stage.restarts)))
         events = [event for event in part.events if event.kind != "trigger"][:-21:-1]
         self.log = [f"{clock(e.sample / part.array.sfreq)}  {part.words(e)}" for e in events]
+        self.canvas.setMinimumHeight((len(self.rows) + len(self.log) + 2) * _LINE)
         self.canvas.update()
         return None if self.rows else "Waiting for the pipeline's status."
 
@@ -47,4 +54,7 @@ class StagesPanel(Panel):
                     RIGHT if column > 1 else LEFT,
                 )
         for number, line in enumerate(self.log, len(self.rows) + 2):
-            write(painter, 0, number * _LINE, line, align=LEFT)
+            short = painter.fontMetrics().elidedText(
+                line, Qt.TextElideMode.ElideRight, self.canvas.width()
+            )
+            write(painter, 0, number * _LINE, short, align=LEFT)
