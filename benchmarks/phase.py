@@ -1,11 +1,13 @@
 """Phase-locked pulses: their error on a real mu rhythm beside meegkit's, and their timing over LSL."""
 
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 import uuid
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +18,41 @@ from rtmeg.outputs.lsl import load_pylsl, samples_outlet
 from tests.support import phase
 from tests.support.running import COMMAND, write
 
-SECONDS, LEAD = 25, 0.01
+SECONDS, LEAD = 18, 0.01
 CONFIG = '[source]\ndriver = "lsl"\nname = "{0}"\ntimestamps = false\n'
 CONFIG += '[outputs]\nlsl = ["pulses"]\nname = "{0}"\n'
 CONFIG += f'[phase]\nchannels = ["C3"]\ntarget = 0\nlead = {LEAD}\ninterval = 0.15\narmed = true\n'
+# The least that a sender can do: sleep until a time, and push a marker that is stamped with it.
+BARE = """
+import sys, time, pylsl
+outlet = pylsl.StreamOutlet(pylsl.StreamInfo(sys.argv[1], "Markers", 1, 0, "string", "bare"))
+while True:
+    due = pylsl.local_clock() + 0.07
+    time.sleep(0.07)
+    outlet.push_sample(["0"], due)
+"""
+
+
+def _markers(name: str) -> np.ndarray:
+    """When each marker came, and its stamp, as two rows."""
+    lsl, heard = load_pylsl(), []
+    inlet = lsl.StreamInlet(lsl.resolve_byprop("name", name, timeout=120)[0])
+    inlet.open_stream()
+    end = time.monotonic() + SECONDS
+    while time.monotonic() < end:
+        if stamp := inlet.pull_sample(0.5)[1]:
+            heard.append((lsl.local_clock(), stamp))
+    inlet.close_stream()
+    return np.array(heard).T
+
+
+def _bare_spread(name: str) -> float:
+    with subprocess.Popen([sys.executable, "-c", BARE, name]) as child:
+        try:
+            came, stamps = _markers(name)
+        finally:
+            child.terminate()
+    return np.percentile(came - stamps, 95)
 
 
 def _accuracy() -> Iterator[Figure]:
@@ -30,11 +63,9 @@ def _accuracy() -> Iterator[Figure]:
     rows, true = phase.columns(results), phase.analytic(samples, 1000)
     ours = np.abs(phase.errors(true[rows["sample"]], rows["phase"])).mean()
     some, peers = rows["sample"][::10], []
-    for window in (250, 500, 1000):  # the best of these counts
+    for window, order in product((250, 500, 1000), (1, 2)):  # the best of these counts
         windows = samples[0, some + np.arange(1 - window, 1)[:, None]]
-        ends = ECHT(8, 13, 1000, filt_order=1).fit_transform(windows)[-1]
-        peers.append(np.abs(phase.errors(true[some], np.angle(ends))).mean())
-        ends = ECHT(8, 13, 1000, filt_order=2).fit_transform(windows)[-1]
+        ends = ECHT(8, 13, 1000, filt_order=order).fit_transform(windows)[-1]
         peers.append(np.abs(phase.errors(true[some], np.angle(ends))).mean())
     yield Figure("error at all times", ours, "°", ("meegkit's ECHT", min(peers)), at_most=32)
     yield Figure("expected error", np.degrees(rows["uncertainty"].mean()), "°")
@@ -59,36 +90,25 @@ def _timing() -> Iterator[Figure]:
             outlet.push_chunk(wave[0, (stop - 10) % 20_000 :][:10, None].copy())
             stop += 10
 
-    sender, heard = threading.Thread(target=send), []
+    sender = threading.Thread(target=send)
     with tempfile.TemporaryDirectory() as folder:
         config, out = write(Path(folder) / "c.toml", CONFIG.format(name)), Path(folder) / "o"
         command = [*COMMAND, "run", config, "--headless", "--out", out]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
             sender.start()
             try:
-                inlet = lsl.StreamInlet(
-                    lsl.resolve_byprop("name", f"{name}-pulses", timeout=120)[0]
-                )
-                inlet.open_stream()
-                end = time.monotonic() + SECONDS
-                while time.monotonic() < end:
-                    if stamp := inlet.pull_sample(0.5)[1]:
-                        heard.append((lsl.local_clock() + LEAD, stamp))
-                inlet.close_stream()
+                came, stamps = _markers(f"{name}-pulses")
             finally:
                 child.terminate()
                 over.set()
         dropped = (out / "events.tsv").read_text("utf-8").count("\tdropped\t")
-    arrivals, stamps = np.array(heard).T
-    yield Figure(
-        "off their stamps, p95", np.percentile(abs(arrivals - stamps), 95), "s", at_most=1e-3
-    )
-    late = (arrivals - began + 0.05) % 0.1 - 0.05
-    yield Figure("after the wave's peak, median", np.median(late), "s")
-    yield Figure(
-        "spread about that, p95", np.percentile(abs(late - np.median(late)), 95), "s", at_most=1e-3
-    )
-    yield Figure("dropped", 100 * dropped / (dropped + len(heard)), "%")
+    floor = "a bare sender", _bare_spread(f"{name}-bare")
+    off, late = came + LEAD - stamps, (came + LEAD - began + 0.05) % 0.1 - 0.05
+    for label, times in ("their stamps", off), ("the wave's peak", late - np.median(late)):
+        spread = np.percentile(np.abs(times), 95)
+        yield Figure(f"spread about {label}, p95", spread, "s", floor=floor, at_most=1e-3)
+    yield Figure("delay after the wave's peak, median", np.median(late), "s")
+    yield Figure("dropped", 100 * dropped / (dropped + len(came)), "%")
 
 
 def run() -> Iterator[Figure]:

@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 
 UNSENT = "phase (not sent)"  # the source of a pulse in a replay that is not in real time
 _COMMITTED, _SPIN = 0.003, 0.001  # seconds before a pulse without new blocks, and without sleep
-_RECENT, _TOO_MANY = 10, 3
+_SLACK = 1.5  # tolerances by which the samples' arrival may wander in a second
+_RECENT = 20
+_LATE, _UNEVEN, _BUSY = "late", "samples arrive unevenly", "the trigger box is busy"
+# How many of the recent pulses must be lost to deserve a warning. A run begins by catching up.
+_ADVICE = {
+    _LATE: (5, "Raise [phase] margin above the device's block length, or free the computer."),
+    _UNEVEN: (15, "Check the device's connection and sampling rate, or raise [phase] tolerance."),
+    _BUSY: (3, "Check the box, and that [outputs] serial_reset is shorter than [phase] interval."),
+}
 
 
 class PulseRelay:
@@ -35,12 +43,12 @@ class PulseRelay:
     ) -> None:
         self._settings, self._hits = phase.settings, phase.hits
         self._now, self._publish, self._real_time = now, publish, speed in (None, 1)
-        self._timeline = Timeline(phase.array.sfreq)
+        self._timeline = Timeline(phase.array.sfreq, _SLACK * phase.settings.tolerance)
         self._stimulators = Stimulators(config.outputs, phase.settings.labels, speed is not None)
         self._waiting: deque[tuple[float, Event]] = deque()  # with the time to send each
         self._last = now() if resumed else -inf  # the process before may just have sent one
-        self._missed: deque[bool] = deque(maxlen=_RECENT)
-        self._warned = False
+        self._missed: deque[str] = deque(maxlen=_RECENT)  # why, or nothing for one that left
+        self._warned: set[str] = set()
         self._origin = 0
 
     def follow(self, phase: Analysis, origin: int) -> None:
@@ -82,9 +90,9 @@ class PulseRelay:
         elif not self._real_time:
             self._publish([Result.of_event(pulse._replace(source=UNSENT))])
         elif isnan(at):
-            self._miss(pulse, "samples arrive unevenly")
+            self._miss(pulse, _UNEVEN)
         elif self._now() > at + self._settings.tolerance:
-            self._miss(pulse, "late")
+            self._miss(pulse, _LATE)
         else:
             self._waiting.append((at, pulse))
 
@@ -112,11 +120,11 @@ class PulseRelay:
         try:
             blocked, now = self._stimulators.blocked, self._now()
             if blocked:
-                return self._miss(pulse, "the trigger box is busy")
+                return self._miss(pulse, _BUSY)
             if now > at + s.tolerance:
-                return self._miss(pulse, "late")
+                return self._miss(pulse, _LATE)
             # The schedule keeps the interval in samples; this keeps it whatever the samples do.
-            if now < self._last + s.interval - s.tolerance - _COMMITTED:
+            if now < self._last + s.interval - (1 + _SLACK) * s.tolerance:
                 return self._drop(pulse, "too soon after the last")
             self._stimulators.send(pulse, at + s.lead, now)
         except OSError as error:
@@ -124,7 +132,7 @@ class PulseRelay:
             raise OSError(f"The trigger box was lost: {error}") from None
         self._publish([Result.of_event(pulse)])
         self._last = now
-        self._missed.append(False)
+        self._missed.append("")
 
     def finish(self, why: str = "end of the stream") -> None:
         self._cancel(why)
@@ -140,13 +148,11 @@ class PulseRelay:
 
     def _miss(self, pulse: Event, why: str) -> None:
         self._drop(pulse, why)
-        self._missed.append(True)
-        if sum(self._missed) >= _TOO_MANY and not self._warned:
-            self._warned = True
-            advice = (
-                f"{_TOO_MANY} of the last {len(self._missed)} pulses were dropped ({why}). Raise "
-                "[phase] margin above the device's block length, or free the computer of other work."
-            )
+        self._missed.append(why)
+        many, cure = _ADVICE[why]
+        if self._missed.count(why) >= many and why not in self._warned:
+            self._warned.add(why)
+            advice = f"{many} of the last {len(self._missed)} pulses were dropped ({why}). {cure}"
             self._publish([Result.of_event(Event(pulse.sample, "warning", advice, 0, "phase"))])
 
 

@@ -4,18 +4,17 @@ from collections import deque
 from math import nan
 
 _HALF_SECONDS, _FEWEST = 1.0, 3
-_STEADY = 0.003  # seconds by which the line may move from one half to the next
 
 
 class Timeline:
     """The line under the arrivals of the last two seconds, if they keep to the sampling rate.
 
     A source that has stalled, or is catching up, does not. Its samples are of unknown age, however
-    promptly they are passed on.
+    promptly they are passed on. The line may move by `slack` seconds from one second to the next.
     """
 
-    def __init__(self, sfreq: float) -> None:
-        self._sfreq = sfreq
+    def __init__(self, sfreq: float, slack: float) -> None:
+        self._sfreq, self._slack = sfreq, slack
         self._arrivals: deque[tuple[float, float]] = deque()  # each with its offset from the index
 
     def note(self, index: int, arrived: float) -> None:
@@ -32,6 +31,6 @@ class Timeline:
             return nan
         # Not the very lowest: a block fetched from the ring has the time of its first sample.
         before, floor = older[len(older) // 10], newer[len(newer) // 10]
-        if abs(floor - before) > _STEADY or latest < floor - 2 * _STEADY:
+        if abs(floor - before) > self._slack or latest < floor - 2 * self._slack:
             return nan
         return floor + index / self._sfreq

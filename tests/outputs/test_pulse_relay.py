@@ -79,11 +79,11 @@ def test_a_pulse_leaves_lead_before_it_is_due_by_every_way():
 
 def test_late_pulses_are_dropped_and_then_warned_of():
     rig = Rig()
-    for _ in range(3):
+    for _ in range(5):
         rig.time = rig.plan() - 0.01 + 0.003
         sent, log = rig.deliver()
         rig.stream(60)
-    assert not sent and log[:3] == [("dropped", "late")] * 3 and log[3][0] == "warning"
+    assert not sent and log[:5] == [("dropped", "late")] * 5 and log[5][0] == "warning"
 
 
 @pytest.mark.parametrize("stall", [0.1, 1.5, 20.0])

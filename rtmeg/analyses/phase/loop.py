@@ -7,7 +7,7 @@ from math import inf, nan, radians, tau
 import numpy as np
 
 from rtmeg.analyses.feedback.signals import Channels
-from rtmeg.analyses.feedback.watch import Watch
+from rtmeg.analyses.feedback.watch import FLAT, MUSCLE, Watch
 from rtmeg.analyses.phase import ARM, DISARM, PhaseSettings
 from rtmeg.analyses.phase.pulses import Hits, Schedule, whole_samples
 from rtmeg.analyses.phase.rhythm import Estimate, Rhythm
@@ -50,7 +50,7 @@ class Phase(WindowedAnalysis):
         self._rhythm = Rhythm(wiener, source.count, settings.orientation)
         self.hits = Hits(settings, wiener)
         # The watch is shown the followed signal alone, as the first and only row of a window.
-        self._watch = Watch([Channels(array, np.arange(1))], wiener.window, [settings.band], True)
+        self._watch = Watch([Channels(array, np.arange(1))], wiener.window, [settings.band])
         self._span = max(wiener.window, self._watch.window + hop)
         self._length = max(wiener.segment + 1, self.hits.memory, self._span) + 2 * hop
         check_window(3 * source.count, self._length, "[phase] band")
@@ -61,6 +61,8 @@ class Phase(WindowedAnalysis):
         self._begins = self._saved = self._idle = 0
         self._heard: int | None = None  # the index up to which no command can have been missed
         self._blanks: deque[range] = deque()
+        self._bridged = -self._length  # the index after the last sample that was blanked
+        self._tense = False  # muscle that is too faint to spoil an estimate still stops pulses
         self._latest = 0, 0j  # the last sample that was not blanked, and its estimate
         if settings.baseline:
             start, self._begins = (round(s * array.sfreq) for s in settings.baseline)
@@ -117,7 +119,12 @@ class Phase(WindowedAnalysis):
         estimate, flags = _UNKNOWN, trace.flags(self._span)
         if len(signal) == self._span:
             flags |= _ARTEFACT * self._outliers(self._wiener.bins(signal), sample, not flags)
-            flags |= _ARTEFACT * bool(self._watch(signal[None], sample, (), flags))
+            # A bridge is as smooth as a dead sensor, and says nothing of the usual noise.
+            bridged = sample - self._bridged < self._watch.window + self.hop
+            self._watch.flat = not bridged
+            why = self._watch(signal[None], sample, (), flags or bridged)
+            flags |= _ARTEFACT * (why == FLAT)
+            self._tense = why == MUSCLE
             estimate = rhythm.estimate(signal, 0.0 if flags else self.hop / self._wiener.window)
         if flags & ~trace.flags(self._span):
             trace.spoiled = sample
@@ -158,7 +165,7 @@ class Phase(WindowedAnalysis):
         """Replace these samples of the trace by the rhythm, carried on from before them."""
         recent = self._trace.last(self._trace.stop - start + 1)
         if start < stop and recent.shape[1] == self._trace.stop - start + 1:
-            then, estimate = self._latest
+            (then, estimate), self._bridged = self._latest, stop
             speed = tau * self._rhythm.design.frequency / self.array.sfreq
             turns = np.exp(1j * speed * (np.arange(start - 1, stop) - then))
             wave: Vector = (estimate * self._wiener.cleaning * turns).real
@@ -173,7 +180,7 @@ class Phase(WindowedAnalysis):
         strong = min(estimate.strength, estimate.lasting / _LASTING) >= s.strength
         sure, aim = estimate.uncertainty_ahead <= radians(s.uncertainty), schedule.aim
         ready, frequency = (
-            self.armed and not flags and strong and sure,
+            self.armed and not (flags or self._tense) and strong and sure,
             self._rhythm.design.frequency,
         )
         if ready and (pulse := schedule.decide(sample, estimate.ahead, frequency)):

@@ -54,6 +54,14 @@ def test_no_pulse_follows_a_fault_until_the_window_is_clear(fault):
     assert not between(due, 1020, 1120)
 
 
+def test_no_pulse_during_muscle():
+    times = np.arange(6000) / 600
+    samples = 2e-5 * np.cos(2 * np.pi * 10.3 * times) + 0.3 * rhythm(10, 600, peak=0)
+    samples[0, 3600:4800] += np.random.default_rng(0).normal(0, 4e-6, 1200)
+    due = pulses(follow(samples, 600, interval=0.1))
+    assert between(due, 3000, 3600) and not between(due, 3700, 4800) and between(due, 5400, 6000)
+
+
 def test_arming_travels_with_the_samples():
     commands = Event(900, "arm", source=OPERATOR), Event(1400, "disarm", source=OPERATOR)
     due = pulses(follow(STEADY[:, :1800], events=commands, armed=False))
@@ -120,8 +128,10 @@ def closed_loop(artefact=0.0, delay=None, **keys):
     return results
 
 
-def test_blanking_hides_the_stimulus_from_the_estimate():
-    blanked = closed_loop(1e-2, blank=0.04)
+@pytest.mark.parametrize("blank", [0.04, 0.25])
+def test_blanking_hides_the_stimulus_from_the_estimate(blank):
+    blanked = closed_loop(1e-2, blank=blank)
+    assert not columns(blanked, "hit")["flags"][1:].any()
     rows, due = columns(blanked), pulses(blanked, 2400)
     assert len(due) >= 15 and np.abs(errors(analytic(STEADY)[due], np.pi)).mean() < 12
     assert rows["amplitude"][rows["sample"] > 500].max() < 3e-5
