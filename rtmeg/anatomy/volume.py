@@ -43,12 +43,18 @@ class Volume:
     def from_mri(self) -> Matrix:
         return np.linalg.inv(self.to_mri)
 
-    def at(self, points: Matrix) -> Matrix:
-        """The voxels that hold `points`, (..., 3); zero beyond the volume."""
-        indices = np.rint(moved(self.from_mri, points)).astype(np.intp)
-        within = indices.clip(0, np.array(self.voxels.shape) - 1)
-        values = self.voxels[within[..., 0], within[..., 1], within[..., 2]]
-        return values * (within == indices).all(axis=-1)
+    def plane(self, middle: Vector, right: int, up: int, steps: Vector) -> Matrix:
+        """The voxels at `steps` from a point along two axes, (up, right); zero beyond the volume."""
+        start, steps = moved(self.from_mri, middle) + 0.5, steps.astype(np.float32)
+        indices, within = [], np.ones((len(steps), len(steps)), bool)
+        for first, way, size in zip(
+            start.tolist(), self.from_mri.tolist(), self.voxels.shape, strict=False
+        ):
+            at = (first + way[up] * steps)[:, None] + way[right] * steps
+            within &= (at >= 0) & (at < size)
+            indices.append(at.astype(np.intp))
+        flat = np.ravel_multi_index(indices, self.voxels.shape, mode="clip", order="F")
+        return self.voxels.ravel(order="F")[flat] * within
 
 
 def _open(path: Path, what: str) -> Any:
@@ -79,5 +85,5 @@ def read_volume(path: Path, what: str, centre: Vector) -> Volume:
     """`centre` is the origin of the MRI's frame in the scanner's."""
     image = _open(path, what)
     with reading(path, what):
-        voxels = np.nan_to_num(np.asarray(image.dataobj))
+        voxels = np.asfortranarray(np.nan_to_num(np.asarray(image.dataobj)))
     return Volume(voxels, shift(-centre) @ _TO_METRES @ image.affine)

@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
 
 from rtmeg.anatomy.conductor import read_conductor
 from rtmeg.anatomy.fields import Fields
@@ -113,6 +114,23 @@ def test_dipoles_are_found_between_the_nodes_also_without_a_channel(
         errors = np.linalg.norm(columns(rows, "x y z") - points, axis=1)
         assert np.median(errors) < 1e-4 and np.percentile(errors, 90) < 1e-3
         assert np.median(np.linalg.norm(columns(rows, "qx qy qz") - moments, axis=1)) < 1e-9
+
+
+def test_dipoles_follow_a_tracked_head(info, array, files, simulated):
+    points, moments, _, _ = simulated
+    change, elsewhere = np.eye(4), info.copy()
+    change[:3, :3] = Rotation.from_euler("xyz", [2, -2, 4], degrees=True).as_matrix()
+    change[:3, 3] = 0.004, -0.003, 0.005
+    elsewhere["dev_head_t"]["trans"] = pose = change @ array.dev_head
+    fields = np.einsum(
+        "cpk,pk->cp", mne_lead(elsewhere, files["trans"], files["bem"], points), moments
+    )
+    errors = []
+    for operator in (Operator(), Operator(pose=tuple(pose.ravel()))):
+        fit = build("dipole", array, files, window=0, hop=0, assess=False)
+        rows = [result.values for result in fit.process(Block(0, fields, operator=operator))]
+        errors.append(np.median(np.linalg.norm(columns(rows, "x y z") - points, axis=1)))
+    assert errors[0] > 0.005 and errors[1] < 0.0007
 
 
 def test_fits_to_noise_stay_within_the_skull(array, files, simulated):

@@ -15,6 +15,7 @@ from rtmeg.jobs.inspection import inspect_job
 from rtmeg.jobs.job import Job, job_for_recording
 from rtmeg.jobs.offline import process
 from rtmeg.jobs.volumes import export_maps
+from rtmeg.report import anatomy
 from rtmeg.sensors.operator import Operator
 from rtmeg.text.tables import read_rows
 
@@ -110,6 +111,9 @@ def test_a_run_keeps_its_anatomy_and_hands_its_sources_on(info, array, files, tm
     assert np.allclose(saved.pos, triple(trusted), atol=1e-6)
     assert np.allclose(saved.ori * saved.amplitude[:, None], triple(trusted, "q"), atol=1e-12)
     assert np.allclose(saved.times, [float(row["time"]) for row in trusted], atol=1e-6)
+
+    page = "".join(anatomy.section(run, job.config))
+    assert page.count("<img") == 3 and f"densest at: {trusted[0]['region']}, MRI (52," in page
 
     export_maps(run, None, False)
     image, atlas = nibabel.load(run / "sources.nii.gz"), nibabel.load(files["atlas"])

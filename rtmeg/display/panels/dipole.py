@@ -7,8 +7,10 @@ from PySide6.QtCore import QLineF, QPointF, Qt
 from PySide6.QtGui import QPainter
 
 from rtmeg.display import theme
-from rtmeg.display.panels.base import LEFT, Canvas, Panel, polygon, write
-from rtmeg.display.panels.head_views import SCALP, VIEWS, HeadViews
+from rtmeg.display.anatomy import anatomical
+from rtmeg.display.panels.base import LEFT, Canvas, Panel, label, polygon, write
+from rtmeg.display.panels.head_views import VIEWS, HeadViews
+from rtmeg.display.panels.slice_views import with_anatomy
 from rtmeg.display.state import TRAIL_SECONDS, Part
 from rtmeg.display.units import millimetres
 from rtmeg.sensors.units import MISSING, quantity
@@ -27,6 +29,8 @@ class DipolePanel(Panel):
         super().__init__(part)
         self.canvas = Canvas(self._draw)
         self.canvas.setMinimumSize(380, 150)
+        self.caption = label(elastic=True)
+        self.body.addWidget(self.caption)
         self.body.addWidget(self.canvas)
         self.doubt = ""  # why the newest fit is not to be trusted
         self.readout: dict[str, str] = {}
@@ -62,6 +66,14 @@ class DipolePanel(Panel):
             "goodness": f"{100 * fit['gof']:.0f} %" if found else MISSING,
             "95 % volume": _volume(fit["volume"]),
         }
+        self._heads = with_anatomy(self._heads)
+        newest = part.latest.get("dipole")
+        words = [
+            anatomical(newest.header) if newest and not self.doubt else "",
+            self._heads.problem,
+        ]
+        self.caption.setText("  ·  ".join(filter(None, words)))
+        self.caption.setVisible(bool(self._heads.problem or (newest and "mri_x" in newest.header)))
         self.canvas.update()
         return None
 
@@ -69,22 +81,25 @@ class DipolePanel(Panel):
         head, fits = self.part.head, self._fits
         if head is None or not self.readout:
             return
-        self._heads.draw(painter)
+        views, positions = self._heads, np.column_stack([fits[axis] for axis in "xyz"])
+        trusted = (fits["flags"] == 0) & (fits["gof"] >= POOR_FIT)
+        # Slices that followed every doubtful fit would only flicker.
+        views.aim(positions[trusted][-1] if trusted.any() else positions[-1])
+        views.draw(painter)
         self._draw_readout(painter)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         centres, radius = self._heads.geometry()
-        gain = radius / (SCALP * head.radius)
-        places = (np.column_stack([fits[axis] for axis in "xyz"]) - head.origin) * gain
+        places = views.offsets(positions)
         moment = np.array([fits[f"q{axis}"][-1] for axis in "xyz"])
-        arrow = 0.4 * radius * moment / (np.linalg.norm(moment) or 1.0)
-        spread = gain * np.cbrt(3 * fits["volume"][-1] / (4 * pi))
+        arrow = 0.4 * radius * views.turned(moment)
+        spread = views.gain * np.cbrt(3 * fits["volume"][-1] / (4 * pi))
         ages = (self.part.now - fits["sample"]) / self.part.array.sfreq / TRAIL_SECONDS
-        trusted = (fits["flags"] == 0) & (fits["gof"] >= POOR_FIT)
         found = np.isfinite(places.sum(axis=1))
-        for centre, (right, up, _, _) in zip(centres, VIEWS, strict=True):
+        for view, (centre, (right, up, _, _)) in enumerate(zip(centres, VIEWS, strict=True)):
+            shown = found & views.shows(view, positions)
             points = places[:, [right, up]] * [1, -1] + centre.toTuple()
             for quarter in (3, 2, 1, 0):
-                batch = found & (np.floor(4 * ages.clip(0)) == quarter)
+                batch = shown & (np.floor(4 * ages.clip(0)) == quarter)
                 opacity = 0.8 - 0.2 * quarter
                 for chosen, colour, size in (
                     (~trusted, theme.MUTED, 2),
@@ -100,7 +115,7 @@ class DipolePanel(Panel):
                 self._draw_newest(painter, QPointF(*points[-1]), tip, min(spread, radius))
             for row in self.pair:
                 place, along = (np.array([row[q + axis] for axis in "xyz"]) for q in ("", "q"))
-                place, along = (place - head.origin) * gain, along / (np.linalg.norm(along) or 1.0)
+                place, along = views.offsets(place), views.turned(along)
                 at = centre + QPointF(place[right], -place[up])
                 painter.setPen(theme.pen(theme.EVENT, width=2))
                 painter.setBrush(theme.colour(theme.EVENT))

@@ -1,14 +1,18 @@
-"""The running average of one condition: every good channel of the chosen kind."""
+"""The running average of one condition: every good channel of the chosen kind, and its dipole."""
 
 from math import isfinite
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QPointF, Qt
+from PySide6.QtGui import QPainter
 from PySide6.QtWidgets import QComboBox, QHBoxLayout
 
 from rtmeg.display import theme
-from rtmeg.display.panels.base import Panel, label, plot_widget
+from rtmeg.display.anatomy import anatomical
+from rtmeg.display.panels.base import Canvas, Panel, label, plot_widget, write
+from rtmeg.display.panels.head_views import VIEWS, HeadViews
+from rtmeg.display.panels.slice_views import SliceViews, with_anatomy
 from rtmeg.display.state import Part
 from rtmeg.display.units import millimetres, round_up
 from rtmeg.sensors.units import quantity
@@ -36,6 +40,12 @@ class EvokedPanel(Panel):
         self.doubt.setStyleSheet(f"color: {theme.RAW}; font-weight: bold;")
         self.body.addWidget(self.doubt)
         self.body.addWidget(self.plot, 1)
+        self.canvas = Canvas(self._draw)
+        self.canvas.setMinimumSize(180, 70)
+        self.canvas.hide()
+        self.body.addWidget(self.canvas, 1)
+        self._heads, self._place = HeadViews(part, self.canvas, 0), np.full(3, np.nan)
+        self._region = ""
         self._shown: tuple[object, ...] = ()
 
     def refresh(self) -> str | None:
@@ -46,7 +56,9 @@ class EvokedPanel(Panel):
             return "Waiting for the first accepted epoch."
         self.conditions.addItems(list(part.averages)[self.conditions.count() :])
         newest = part.averages[self.conditions.currentText()]
-        if self._shown == (shown := (newest["condition"], newest["count"], part.group, part.bads)):
+        self._heads = with_anatomy(self._heads)
+        shown = newest["condition"], newest["count"], part.group, part.bads, self._heads
+        if self._shown == shown:
             return None
         self._shown, picks = shown, part.group_picks(good=True)
         assert newest.data is not None
@@ -75,5 +87,28 @@ class EvokedPanel(Panel):
             doubt += ", at " + " and ".join(f"({place})" for place in both) + " mm"
         self.doubt.setText(doubt and f"Do not trust this dipole: {doubt}")
         self.doubt.setVisible(bool(doubt))
-        self.caption.setText(text)
+        self._region = anatomical(newest.header)
+        self._place = np.array([newest.header.get(axis) for axis in "xyz"], dtype=float)
+        sliced = isinstance(self._heads, SliceViews) and "x" in newest.header
+        self.caption.setText(text if sliced else "  ·  ".join(filter(None, (text, self._region))))
+        self.canvas.setVisible(sliced)
+        self.canvas.update()
         return None
+
+    def _draw(self, painter: QPainter) -> None:
+        views, doubted = self._heads, bool(self.doubt.text())
+        views.aim(self._place)
+        views.draw(painter)
+        write(
+            painter,
+            self.canvas.width() / 2,
+            6,
+            self._region,
+            theme.MUTED if doubted else theme.TEXT,
+        )
+        if np.isfinite(place := views.offsets(self._place)).all():
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.setPen(theme.pen(theme.RAW if doubted else theme.WINDOW, width=1.5))
+            painter.setBrush(theme.colour(theme.SOURCE, 0.0 if doubted else 1.0))
+            for centre, (right, up, _, _) in zip(views.geometry()[0], VIEWS, strict=True):
+                painter.drawEllipse(centre + QPointF(place[right], -place[up]), 4, 4)

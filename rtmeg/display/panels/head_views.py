@@ -8,6 +8,7 @@ from rtmeg.display import theme
 from rtmeg.display.panels.base import Canvas, draw_nose, polygon, write
 from rtmeg.display.state import Part
 from rtmeg.sensors.head import sensor_picks
+from rtmeg.types import Matrix, Vector
 
 # The axes that point right and up; the view's name and its sides in the head frame.
 VIEWS = ((0, 1, "from above", "LR"), (0, 2, "from behind", "LR"), (1, 2, "from the right", "PA"))
@@ -18,14 +19,37 @@ class HeadViews:
     """Fills a canvas but for `footer` pixels at its bottom."""
 
     def __init__(self, part: Part, canvas: Canvas, footer: int) -> None:
-        self.part, self.canvas, self._footer = part, canvas, footer
+        self.part, self.canvas, self.footer = part, canvas, footer
         self._backdrop = QPixmap()
+        self.problem = ""  # why the anatomy is not drawn instead
 
     def geometry(self) -> tuple[list[QPointF], float]:
         """Each view's centre, and the radius of the head's outline in pixels."""
-        width, height = self.canvas.width() / 3, self.canvas.height() - self._footer - 16
+        width, height = self.canvas.width() / 3, self.canvas.height() - self.footer - 16
         centres = [QPointF((k + 0.5) * width, height / 2 + 2) for k in range(3)]
         return centres, min(width, height) / 2.36
+
+    @property
+    def gain(self) -> float:
+        """Pixels to the metre."""
+        assert self.part.head
+        return self.geometry()[1] / (SCALP * self.part.head.radius)
+
+    def offsets(self, points: Matrix) -> Matrix:
+        """Positions as pixels from a view's centre, along the axes that `VIEWS` counts."""
+        assert self.part.head
+        return self.gain * (points - self.part.head.origin)
+
+    def turned(self, direction: Vector) -> Vector:
+        """A unit vector along those axes."""
+        return direction / (np.linalg.norm(direction) or 1.0)
+
+    def aim(self, point: Vector) -> None:
+        """Views that are slices pass through this position from now on."""
+
+    def shows(self, view: int, points: Matrix) -> Vector:
+        """Which positions belong in a view."""
+        return np.ones(len(points), bool)
 
     def draw(self, painter: QPainter) -> None:
         ratio = self.canvas.devicePixelRatioF()

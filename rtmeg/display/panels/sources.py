@@ -1,20 +1,23 @@
-"""The source map, as its maximum along each line of sight."""
+"""The source map, as its maximum along each line of sight or on slices of the anatomy."""
 
 import numpy as np
 from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QImage, QPainter
 
 from rtmeg.display import theme
+from rtmeg.display.anatomy import anatomical
 from rtmeg.display.panels.base import CaptionedPanel, picture, write
-from rtmeg.display.panels.head_views import SCALP, VIEWS, HeadViews
+from rtmeg.display.panels.head_views import VIEWS, HeadViews
+from rtmeg.display.panels.slice_views import SliceViews, with_anatomy
 from rtmeg.display.state import Part
 from rtmeg.display.units import millimetres
 from rtmeg.stream.block import flag_words
 from rtmeg.transport.wire import Message
-from rtmeg.types import Matrix
+from rtmeg.types import Indices, Matrix
 
 _CELLS = 25  # across the source sphere
 _FOOTER = 22
+_OPACITY = 210  # of the strongest source over a slice; those below half of it are not drawn
 
 
 class SourcesPanel(CaptionedPanel):
@@ -28,6 +31,7 @@ class SourcesPanel(CaptionedPanel):
         self._images: list[QImage] = []
         self._shown: Message | None = None
         self._reach = 0.0
+        self._cells: Indices | None = None  # the source in each small cube of the anatomy
 
     def refresh(self) -> str | None:
         part = self.part
@@ -40,17 +44,36 @@ class SourcesPanel(CaptionedPanel):
             return "The last window has no estimate."
         age = (part.now - newest["sample"]) / part.array.sfreq
         best = newest["rows"][0]
+        earlier, self._heads = self._heads, with_anatomy(self._heads)
         words = [
             f"{space['method']}: strongest at {millimetres(best)} mm",
             flag_words(newest["flags"]),
+            anatomical(best),
+            self._heads.problem,
         ]
         words += [f"{age:.0f} s old" * (age > 1.5), "chains disagree" * (best.get("rhat", 1) > 1.2)]
         self.caption.setText("  ·  ".join(filter(None, words)))
-        if newest is not self._shown:
+        if newest is not self._shown or earlier is not self._heads:
             self._shown = newest
-            self._project(space.data[:, :3] - part.head.origin, newest.data)
+            self._heads.aim(np.array([best[axis] for axis in "xyz"], dtype=float))
+            if isinstance(self._heads, SliceViews):
+                self._slice(self._heads, space.data[:, :3], newest.data)
+            else:
+                self._project(space.data[:, :3] - part.head.origin, newest.data)
             self.canvas.update()
         return None
+
+    def _slice(self, views: SliceViews, positions: Matrix, values: Matrix) -> None:
+        if self._cells is None:
+            self._cells = views.slices.cells(positions)
+        share = np.append((values - values.min()) / (np.ptp(values) or 1.0), np.nan)
+        self.levels = [share[views.slices.cut(self._cells, k, views.through)] for k in range(3)]
+        self._reach, self._images = views.slices.half, []
+        for level in map(np.nan_to_num, self.levels):
+            opacity = _OPACITY * (4 * level - 2).clip(0, 1)
+            self._images.append(
+                picture(np.dstack([self._palette[(255 * level).astype(int)], opacity]))
+            )
 
     def _project(self, places: Matrix, values: Matrix) -> None:
         self._reach = float(np.abs(places).max()) * _CELLS / (_CELLS - 1)
@@ -75,16 +98,17 @@ class SourcesPanel(CaptionedPanel):
         painter.setRenderHints(
             QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
         )
-        centres, radius = self._heads.geometry()
-        gain = radius / (SCALP * head.radius)
-        half = gain * self._reach
+        centres, half = self._heads.geometry()[0], self._heads.gain * self._reach
+        rows = self._shown["rows"][:4]
+        positions = np.array([[row[axis] for axis in "xyz"] for row in rows], dtype=float)
         painter.setBrush(Qt.BrushStyle.NoBrush)
-        for centre, image, (right, up, _, _) in zip(centres, self._images, VIEWS, strict=True):
+        for view, (right, up, _, _) in enumerate(VIEWS):
+            centre, image = centres[view], self._images[view]
             painter.drawImage(
                 QRectF(centre.x() - half, centre.y() - half, 2 * half, 2 * half), image
             )
-            for row in self._shown["rows"][:4]:
-                place = gain * ([row[axis] for axis in "xyz"] - head.origin)
+            for k in np.flatnonzero(self._heads.shows(view, positions)):
+                row, place = rows[k], self._heads.offsets(positions[k])
                 at = centre + QPointF(place[right], -place[up])
                 for colour, size in ((theme.WINDOW, 4), (theme.TEXT, 5.5)):
                     painter.setPen(theme.pen(colour, 1 if row["rank"] == 1 else 0.4, 1.5))
