@@ -93,6 +93,7 @@ class Part:
                 self.clean_flags = int(header.get("flags", 0))
         elif message.topic == "dipole":
             self.dipoles.add(header)
+            self.latest["dipole"] = message
         elif message.topic in ("synchrony", "feedback"):
             getattr(self, message.topic).add(header)
         elif topic := self.plain.get(message.topic):

@@ -9,7 +9,7 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.folder.config_file import load_config
-from rtmeg.report import plots, results
+from rtmeg.report import anatomy, plots, results
 from rtmeg.report.html import image, table, text
 from rtmeg.report.spectra import SECONDS, mains_lines, measure_spectra
 from rtmeg.report.verdict import verdict
@@ -72,6 +72,7 @@ def _sections(folder: Path) -> Iterator[str]:
         yield f"<h2>{title}</h2>{_events([e for e in events if e.kind in kinds], sfreq)}"
     yield f"<h2>Latency</h2>{_latency(summary)}"
     yield from results.sections(folder, config)
+    yield from anatomy.section(folder, config)
 
 
 def _facts(summary: Json) -> Iterator[tuple[str, object]]:
