@@ -1,25 +1,40 @@
-"""30 minutes at 306 channels and 1 kHz, with 100 seeded kills and freezes of the later stages."""
+"""30 minutes at 306 channels and 1 kHz, with 100 seeded kills and freezes of the later stages.
 
+`python -m benchmarks.soak --runs` deals them to a preview in which runs start and stop all along.
+"""
+
+import argparse
+import json
 import os
 import signal
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import mne
 import numpy as np
+import tomli_w
 
 from benchmarks.figures import Figure
 from benchmarks.memory import pss_mb
 from benchmarks.scene import save_scene
-from tests.support.running import Live, table
+from rtmeg.drivers import make_driver
+from rtmeg.types import Json
+from tests.support.running import Live, table, write
 
 LONG = True
 SECONDS, FAULTS = 1800, 100
 STAGES = ("recorder", "clean", "dipole", "mvar")
 _CALM = 25  # seconds without faults before memory is read, so that restarted stages have filled up
+_DAY: Json = {
+    "source": {"driver": "simulator", "array": "squid"},
+    "head": {"origin": [0.0, 0.0, 0.04], "radius": 0.08},
+    "clean": [{"step": "sss"}, {"step": "filter", "highpass": 2.0}],
+    "dipole": {},
+    "mvar": {"components": 32},
+}
 
 
 def run() -> Iterator[Figure]:
@@ -52,7 +67,7 @@ def run() -> Iterator[Figure]:
         )
 
 
-def _torment(live: Live) -> list[float]:
+def _torment(live: Live, before_fault: Callable[[], None] = lambda: None) -> list[float]:
     """Deal the faults, and return the memory at minute five and at the end."""
     rng = np.random.default_rng(0)
     readings = [SECONDS / 6, SECONDS - 8]
@@ -65,7 +80,9 @@ def _torment(live: Live) -> list[float]:
         live.status(lambda status, moment=moment: status["sample"] >= 1000 * moment)
         if moment in readings:
             memory.append(pss_mb(live))
-        elif rng.random() < 0.5:
+            continue
+        before_fault()
+        if rng.random() < 0.5:
             live.signal_stage(str(rng.choice(STAGES)), signal.SIGKILL)
         else:
             pid = live.signal_stage(str(rng.choice(STAGES)), signal.SIGSTOP)["pid"]
@@ -74,3 +91,57 @@ def _torment(live: Live) -> list[float]:
                 if any(child.pid == pid for child in live.children()):
                     os.kill(pid, signal.SIGCONT)
     return memory
+
+
+def with_runs() -> Iterator[Figure]:
+    """Just before each fault, a run begins, ends or gives way to the next."""
+    rng = np.random.default_rng(1)
+
+    def press() -> None:
+        if live.status()["day"]["state"] == "recording":
+            live.command(str(rng.choice(["end_run", "next_run"])))
+        else:
+            live.command("record", rng.uniform(0, 5))
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        config = write(folder / "day.toml", tomli_w.dumps(_DAY))
+        arguments = ("run", config, "--preview", "--headless", "--duration", SECONDS)
+        with Live(folder, *arguments, "--out", folder / "out") as live:
+            memory = _torment(live, press)
+            live.finish()
+        runs = {json.loads(p.read_bytes())["run"]: p.parent for p in folder.glob("out/*/run.json")}
+        wrong, disordered = _examine([runs[number] for number in sorted(runs)])
+    yield Figure(f"samples lost, repeated or changed, in {len(runs)} runs", wrong, "", at_most=0)
+    yield Figure("dipole rows repeated or out of order", disordered, "", at_most=0)
+    yield Figure(
+        "PSS at the end", memory[1], "MB", peer=("at the first reading", memory[0]), within=1.05
+    )
+
+
+def _examine(runs: list[Path]) -> tuple[int, int]:
+    """Against the simulator, played again from its seed."""
+    options = dict(_DAY["source"])
+    source = make_driver(options.pop("driver"), options)
+    source.open()
+    position = wrong = disordered = 0
+    for folder in runs:
+        summary = json.loads((folder / "run.json").read_bytes())
+        recorded = mne.io.read_raw_fif(folder / "acquired_raw.fif").get_data()
+        while position < summary["stream_start"]:
+            position += source.generate(min(1000, summary["stream_start"] - position)).data.shape[1]
+        expected = source.generate(recorded.shape[1]).data
+        position += recorded.shape[1]
+        wrong += abs(summary["samples"] - recorded.shape[1])
+        wrong += (abs(recorded - expected) > 1e-18).any(axis=0).sum()
+        disordered += (np.diff(table(folder / "dipoles.tsv")["sample"]) <= 0).sum()
+    return wrong, disordered
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
+    parser.add_argument("--runs", action="store_true", help="start and stop runs in a preview")
+    mne.set_log_level("error")
+    figures = list(with_runs() if parser.parse_args().runs else run())
+    print(*figures, sep="\n")
+    raise SystemExit(not all(figure.met for figure in figures))

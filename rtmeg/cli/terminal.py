@@ -117,7 +117,7 @@ class Terminal:
         if status.state == "starting" or not self._sfreq:
             waiting = [name for name, stage in stages.items() if stage.state != "ready"]
             return f"starting {', '.join(waiting)} (a first run compiles its kernels)"
-        parts = [_banner(status.day)] if status.day else []
+        parts = [_banner(status.day)] if status.day and status.state == "running" else []
         parts += [f"ALARM: {alarm}" for alarm in status.alarms[:1]]
         parts += [f"{status.sample / self._sfreq:.1f} s", f"{status.rate:.0f} Hz"]
         latency = status.latency("dipole", CLEAN)
@@ -135,6 +135,7 @@ class Terminal:
     def _show_totals(self, totals: Totals) -> None:
         if self._last_line:
             self._say(self._last_line)
+            self._last_line = ""
         skipped = sum(stage.skipped for stage in totals.stages.values())
         self._say(
             f"Streamed {totals.samples / self._sfreq:.2f} s: {totals.gaps} gaps "

@@ -42,7 +42,7 @@ class RecordBar(QFrame):
         self._sent: dict[str, float] = {}
         self.colours = IDLE
         self.lamp, self.name = label(), label(elastic=True)
-        self.lamp.setMinimumWidth(440)
+        self.lamp.setMinimumWidth(480)
         self.record = button("Record", "Begin a run", self._record, "Ctrl+R")
         self.stop = button("Stop", "End the run", lambda: self._order("end_run"), "Ctrl+E")
         self.next = button(
@@ -53,6 +53,7 @@ class RecordBar(QFrame):
         self.back.setToolTip("How far in the past Record begins the run")
         self.back.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.fields = {name: self._field(name) for name in (*_LABELS, "notes")}
+        self._captions = {name: label(name.capitalize()) for name in _LABELS}
         self.empty_room = QCheckBox("Empty room")
         self.empty_room.setToolTip("The next run is the day's empty room")
         self.empty_room.setFocusPolicy(Qt.FocusPolicy.NoFocus)
@@ -62,14 +63,14 @@ class RecordBar(QFrame):
         self.hide()
 
     def _field(self, name: str) -> QLineEdit:
-        field = QLineEdit(placeholderText=name.capitalize(), maxLength=10_000)
+        field = QLineEdit(placeholderText="Notes" * (name == "notes"), maxLength=10_000)
         field.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         if name in _LABELS:
             field.setValidator(
                 QRegularExpressionValidator(QRegularExpression("[A-Za-z0-9]{0,40}"), field)
             )
             field.setToolTip(f"The next run's {name}, in letters and digits")
-            field.setFixedWidth(96)
+            field.setFixedWidth(84)
         field.editingFinished.connect(self._send_edits)
         field.returnPressed.connect(field.clearFocus)
         return field
@@ -79,12 +80,13 @@ class RecordBar(QFrame):
         for control in (self.record, self.back, self.stop, self.next):
             controls.addWidget(control)
         controls.addWidget(self.name, 1)
-        for entry in (
-            *(self.fields[name] for name in _LABELS),
-            self.empty_room,
-            self.fields["notes"],
-        ):
+        for name in _LABELS:
+            form.addWidget(self._captions[name])
+            form.addWidget(self.fields[name])
+        for entry in (self.empty_room, self.fields["notes"]):
             form.addWidget(entry)
+        for row in controls, form:
+            row.setSpacing(6)
         grid = QGridLayout(self)
         grid.setContentsMargins(14, 4, 6, 4)
         grid.setVerticalSpacing(3)
@@ -134,7 +136,8 @@ class RecordBar(QFrame):
             f"QToolButton:disabled, QSpinBox:disabled {{ color: {theme.FAINT}; }}"
         )
         self.lamp.setStyleSheet(f"color: {text}; font-size: 38px; font-weight: bold;")
-        self.name.setStyleSheet(f"color: {text}; font-size: 14px;")
+        for words in self.name, *self._captions.values():
+            words.setStyleSheet(f"color: {text}; font-size: 13px;")
 
     def _tell(self, name: str, value: str | float) -> None:
         self._sent[name] = self._state.clock

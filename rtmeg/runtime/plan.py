@@ -1,11 +1,13 @@
 """Which stages a run has, and what each is told to do."""
 
+import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError, suggestion
 from rtmeg.folder import naming, run_folder
+from rtmeg.folder.before import BEFORE
 from rtmeg.jobs.job import Job
 from rtmeg.jobs.room import with_room
 from rtmeg.runtime.day.desk import Desk
@@ -14,6 +16,7 @@ from rtmeg.runtime.stage import Stage
 from rtmeg.runtime.tasks import Resume, Source, SourceResume, SourceTask, Task
 from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import Info, ReplayInfo, Sphere, TopicInfo
+from rtmeg.types import Json
 
 _SHORTEST_RECORDING = 60.0
 
@@ -81,6 +84,26 @@ class Plan:
         seconds = min(filter(None, (duration, length)), default=_SHORTEST_RECORDING)
         files = sum(name in stages and not stages[name].remote for name in RECORDERS)
         run_folder.check_space(folder, 8 * files * len(array) * array.sfreq, seconds)
+
+    def facts(self, stages: dict[str, Stage]) -> Json:
+        """What `run.json` says of the stream."""
+        info = self.info(stages)
+        facts: Json = {"command": "live", "source": info.source, "part": self.part}
+        return facts | {"chain": info.chain + info.analyses}
+
+    def open_folder(self, path: Path, stages: dict[str, Stage]) -> run_folder.RunFolder:
+        """That of a run which begins with the stream."""
+        assert self.array and self.config
+        if self.part == 1:
+            self.check_space(path, stages)
+        facts = self.facts(stages)
+        if self.desk:
+            home = path if self.part == 1 else path.parent
+            facts |= naming.facts(self.desk.form, home.name, path, self.room)
+        folder = run_folder.RunFolder(path, self.array, self.config, facts)
+        if self.job.before:  # so that this replay's own folder replays alike
+            shutil.copytree(self.job.before, path / BEFORE)
+        return folder
 
     def task(self, stage: Stage, stages: dict[str, Stage]) -> SourceTask | Task | None:
         """What the stage needs to set itself up; None until that is known."""

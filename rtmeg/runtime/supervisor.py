@@ -1,6 +1,5 @@
 """Starts the stages in order, keeps them alive, and drains them at the end."""
 
-import shutil
 import time
 from collections import deque
 from collections.abc import Callable
@@ -11,7 +10,6 @@ from rtmeg import clock
 from rtmeg.analyses.phase import DISARM
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
-from rtmeg.folder import before, naming, run_folder
 from rtmeg.runtime import protocol
 from rtmeg.runtime.commands import DAY_COMMANDS, checked_command
 from rtmeg.runtime.day.runs import Runs
@@ -41,7 +39,6 @@ from rtmeg.stream.topics import Topic
 from rtmeg.transport.messages import Command, Info, Reply, Status, header_of, parse
 from rtmeg.transport.payloads import RUN, checked, decode_result, encode_result
 from rtmeg.transport.wire import MalformedMessage, Message, encode
-from rtmeg.types import Json
 
 News = Config | Info | Status | Result | Totals | str  # text is a notice for the user
 Listener = Callable[[News], None]
@@ -277,7 +274,7 @@ class Supervisor:
             return
         info = plan.info(stages)
         if plan.folder:
-            self._open_folder(info)
+            self.journal.folder = plan.open_folder(plan.folder, stages)
         elif plan.preview:
             self.runs = Runs(plan, stages, self.listener, self._announce)
             for result in self.journal.discard():
@@ -285,20 +282,6 @@ class Supervisor:
         self.going = True
         self.hub.publish(encode("info", header_of(info)), retain=True)
         self.listener(info)
-
-    def _open_folder(self, info: Info) -> None:
-        plan = self.plan
-        assert plan.folder and plan.source and plan.array and plan.config
-        if plan.part == 1:
-            plan.check_space(plan.folder, self.stages)
-        facts: Json = {"command": "live", "source": info.source, "part": plan.part}
-        facts["chain"] = info.chain + info.analyses
-        if plan.desk:
-            home = plan.folder if plan.part == 1 else plan.folder.parent
-            facts |= naming.facts(plan.desk.form, home.name, plan.folder, plan.room)
-        self.journal.folder = run_folder.RunFolder(plan.folder, plan.array, plan.config, facts)
-        if plan.job.before:  # so that this replay's own folder replays alike
-            shutil.copytree(plan.job.before, plan.folder / before.BEFORE)
 
     def _direct(self) -> None:
         """Tell every stage at once when what they must know has changed."""

@@ -18,7 +18,6 @@ from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDERS, Run
 from rtmeg.runtime.stage import Stage
 from rtmeg.stream.block import OPERATOR, Event, Result
 from rtmeg.stream.shift import shifted_results
-from rtmeg.types import Json
 
 
 class Take:
@@ -40,9 +39,7 @@ class Take:
         array, label, now = plan.source.array, self.label, self._stages[ACQUISITION].sample
         first = max(0, start - plan.source.capacity // 2)
         began = datetime.now(UTC) - timedelta(seconds=max(0, now - start) / array.sfreq)
-        info = plan.info(self._stages)
-        facts: Json = {"command": "live", "source": info.source, "part": label.part}
-        facts |= {"chain": info.chain + info.analyses, "stream_start": start}
+        facts = plan.facts(self._stages) | {"part": label.part, "stream_start": start}
         facts["started"] = began.isoformat(timespec="seconds")
         facts |= naming.facts(label.form, label.home.name, label.folder, plan.room)
         config = plan.config.model_copy(update={"day": label.form})
