@@ -61,6 +61,8 @@ def save_config(config: Config, path: Path) -> None:
     copies: dict[Path, str] = {}
 
     def copy(file: Path) -> str:
+        if file.is_dir() and file.parent == path.absolute().parent.parent:
+            return f"../{file.name}"  # a run beside this one, which moves with it
         if file not in copies and file.is_file() and file.stat().st_size <= _LARGEST_COPY:
             taken = f"inputs/{file.name}" in copies.values()
             copies[file] = f"inputs/{len(copies)}-{file.name}" if taken else f"inputs/{file.name}"

@@ -40,6 +40,9 @@ class Past:
         while len(states) > 1 and states[1][0] < sample - self._span:
             states.popleft()
 
+    def forget_states(self) -> None:
+        self._states.clear()
+
     def state_at(self, sample: int) -> Matrix | None:
         return next((state for at, state in reversed(self._states) if at <= sample), None)
 

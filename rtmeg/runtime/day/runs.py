@@ -22,6 +22,7 @@ from rtmeg.runtime.protocol import ACQUISITION, CLEAN, RECORDER, Keepsake, Run
 from rtmeg.runtime.stage import Stage
 from rtmeg.stream.block import Result
 from rtmeg.transport.messages import Command, DayStatus
+from rtmeg.transport.payloads import pack_arrays, unpack_arrays
 
 # Seconds after a run's end for which a stage may be late with its last results.
 _PATIENCE = 30.0
@@ -203,7 +204,17 @@ class Runs:
         ):
             self._say("Cleaning starts afresh with the empty room's patterns.")
             self._fallback = self._fallback or earlier
-            clean.renew()
+            self._renew(clean)
+
+    def _renew(self, clean: Stage) -> None:
+        """The steps are others now, so only the tracker, which is the first, keeps its checkpoint."""
+        tracked = self._plan.config and self._plan.config.tracker()
+        kept = unpack_arrays(clean.checkpoint) if tracked and clean.checkpoint is not None else {}
+        kept = {key: value for key, value in kept.items() if key.startswith("0.")}
+        clean.checkpoint = pack_arrays(kept) if kept else None
+        self._past.forget_states()
+        self._past.add_state(0, clean.checkpoint)
+        clean.renew()
 
     def _watch_renewal(self, clean: Stage) -> None:
         """A room that cleaning refuses must not cost the day its cleaning."""
