@@ -61,13 +61,14 @@ def save_config(config: Config, path: Path) -> None:
     copies: dict[Path, str] = {}
 
     def copy(file: Path) -> str:
-        if file.is_dir() and file.parent == path.absolute().parent.parent:
-            return f"../{file.name}"  # a run beside this one, which moves with it
         if file not in copies and file.is_file() and file.stat().st_size <= _LARGEST_COPY:
             taken = f"inputs/{file.name}" in copies.values()
             copies[file] = f"inputs/{len(copies)}-{file.name}" if taken else f"inputs/{file.name}"
             (path.parent / "inputs").mkdir(exist_ok=True)
             shutil.copyfile(file, path.parent / copies[file])
+        beside = file.parent.parent == path.absolute().parent.parent
+        if file not in copies and beside and file.parent.name.startswith("sub-emptyroom_"):
+            return f"../{file.parent.name}/{file.name}"  # the day's runs are moved together
         return copies.get(file, str(file))
 
     content = config.model_dump(exclude_none=True)

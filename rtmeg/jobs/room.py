@@ -5,6 +5,7 @@ from pathlib import Path
 from rtmeg.analyses.spaces import InverseSettings
 from rtmeg.config.model import Config
 from rtmeg.folder.naming import COVARIANCE
+from rtmeg.folder.run_folder import ACQUIRED
 from rtmeg.types import Json
 
 
@@ -20,7 +21,7 @@ def with_room(config: Config, room: Path | None) -> Config:
                 changes[name] = section.model_copy(update=noise)
     if "extended" in config.day.room_serves:
         changes["clean"] = [
-            step.model_copy(update={"extended": room})
+            step.model_copy(update={"extended": room / ACQUIRED})
             if "extended" in type(step).model_fields
             else step
             for step in config.clean

@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 from contextlib import contextmanager
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -13,9 +14,14 @@ import pytest
 
 import rtmeg
 from rtmeg import InputError
-from rtmeg.folder.config_file import load_config
+from rtmeg.config.model import Config
+from rtmeg.folder.config_file import load_config, save_config
+from rtmeg.folder.naming import todays_room
+from rtmeg.folder.run_folder import read_array
+from rtmeg.jobs.cleaning import build_chain
 from rtmeg.jobs.job import job_for_recording
 from rtmeg.jobs.offline import process
+from rtmeg.jobs.room import with_room
 from tests.support.running import COMMAND, Live, positions, rows, table, write
 
 RATE = 250
@@ -189,6 +195,18 @@ def test_the_empty_room_is_the_noise_of_later_runs(day):
     expected = np.cov(cleaned[:, -stored["nfree"] - 1 :])
     np.testing.assert_allclose(stored.data, expected, atol=1e-6 * abs(expected).max())
     assert stored["bads"][0] == events(day[0], "bad")[0]["value"]
+
+
+def test_a_later_program_finds_the_room_and_removes_its_patterns(day, tmp_path):
+    array = read_array(day[0])
+    assert todays_room(day[0].parent, array) == day[0]
+    assert todays_room(day[0].parent, replace(array, sfreq=500.0)) is None
+    config = Config(clean=[{"step": "hfc"}], day={"room_serves": ["extended"]})
+    served = with_room(config, day[0])
+    assert "extended by" in build_chain(served, array).steps[0].describe()
+    (tmp_path / "run").mkdir()  # beside a room that cannot be copied
+    save_config(with_room(config, tmp_path / day[0].name), tmp_path / "run" / "c.toml")
+    assert f'"../{day[0].name}/acquired_raw.fif"' in (tmp_path / "run" / "c.toml").read_text()
 
 
 @pytest.mark.parametrize("number", range(4))

@@ -152,6 +152,8 @@ class Runs:
             if take.run.end is None and recorder.run == take.run.number:
                 take.end_at(recorder.end, now)
                 self._free_from = recorder.end
+                if folder := take.journal.folder:  # the analyses have described this run by now
+                    folder.amend({"chain": self._plan.facts(self._stages)["chain"]})
             take.journal.flush()
             if take.run.end is None:
                 break
