@@ -80,7 +80,7 @@ def save_config(config: Config, path: Path) -> None:
 def _with_files(value: Any, name: Callable[[Path], str]) -> Any:
     """Settings with each file, that of a user's code included, replaced by its new `name`."""
     if isinstance(value, dict):
-        return {key: _with_files(item, name) for key, item in value.items()}
+        return {k: item if k == "notes" else _with_files(item, name) for k, item in value.items()}
     if isinstance(value, list | tuple):
         return [_with_files(item, name) for item in value]
     if isinstance(value, str) and (code := re.fullmatch(r"(.+\.py)(:\w+)", value)):
