@@ -53,13 +53,17 @@ def suggest(array: SensorArray, recording: Recording, loop: bool) -> tuple[Confi
     steps = [step for step, _ in choices]
     config = Config(
         tracking=TrackingSettings() if trial.tracked else None,
-        clean=steps,
+        clean=[_compensated(step) for step in steps] if trial.tracked else steps,
         dipole=_dipole(trial, steps, filtering is steep) if len(_placed(array)) >= 24 else None,
         mvar=_mvar(array, duration),
         evoked=_evoked(trial) if averaging else None,
     )
     reasons = ["tracking: the recording shows where the head is"] * trial.tracked
     return config, reasons + [f"{step.step}: {reason}" for step, reason in choices]
+
+
+def _compensated(step: AnyStep) -> AnyStep:
+    return step.model_copy(update={"movement": True}) if isinstance(step, SssSettings) else step
 
 
 def _evoked(trial: Trial) -> EvokedSettings:

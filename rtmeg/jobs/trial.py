@@ -39,7 +39,7 @@ class Trial:
         spans = zip(edges[::2], edges[1::2], strict=True)
         start, stop = max(spans, key=lambda span: min(span[1] - span[0], self._length))
         self._data = recording.read(start, min(stop, start + self._length))
-        self.tracked = can_be_tracked(array) and self._finds_head()
+        self.tracked = can_be_tracked(array) and not array.maxfiltered and self._finds_head()
         if self.tracked:
             self._data = build_chain(_TRACKING, array)(self._data)
         sensors = np.setdiff1d(array.modelled, array.find(array.bads))

@@ -15,8 +15,8 @@ from rtmeg.types import Indices, Matrix, Vector
 
 _FEWEST_CHANNELS = 20
 _MOST_STEPS = 15
-# Steps in metres. Convergence is quadratic, so the last one leaves a few micrometres.
-_LONGEST_STEP, _LAST_STEP = 0.015, 2e-4
+# Steps in metres. Convergence is quadratic, so the last one leaves about 0.02 mm.
+_LONGEST_STEP, _LAST_STEP = 0.015, 5e-4
 _EXCELLENT = 0.998  # a goodness at which no channel can be far wrong
 _MOST_OUTLIERS = 4
 _GROSS = 0.3  # of a reading: more than an error of calibration

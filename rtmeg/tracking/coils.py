@@ -7,9 +7,10 @@ import numpy as np
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.pose import own_pose
 from rtmeg.tracking.coil_fit import CoilFit, CoilFitter
 from rtmeg.tracking.constellation import Constellation
-from rtmeg.tracking.sources import Reading, Source, stated_pose
+from rtmeg.tracking.sources import Reading, Source
 from rtmeg.tracking.tones import Demodulator, as_sampled
 from rtmeg.types import Matrix, Vector
 
@@ -42,7 +43,7 @@ class HeadCoils(Source):
         self._frequencies, self._goodness = frequencies, goodness
         self._demodulate = Demodulator(as_sampled(frequencies, array.sfreq), array, window)
         self.length, self._fitter = self._demodulate.length, CoilFitter(array)
-        self.constellation = Constellation(count, digitised, stated_pose(array))
+        self.constellation = Constellation(count, digitised, own_pose(array))
         self.description = f"{count} head coils"
         if digitised is None:
             self.description += ", placed by the starting pose"
@@ -58,7 +59,7 @@ class HeadCoils(Source):
         self._fitter.rebuild(upstream)
 
     def read(self, data: Matrix, sample: int) -> Reading:
-        patterns = np.nan_to_num(self._demodulate(data, self._fitter.scales))
+        patterns = self._demodulate(data, self._fitter.scales)
         # The level passes over the loudest twentieth of the channels, where faulty ones would be.
         loudness = np.sort(np.abs(patterns * self._fitter.scales))
         levels = loudness[:, -1 - np.count_nonzero(self._fitter.scales) // 20]
@@ -100,10 +101,10 @@ class HeadCoils(Source):
         """The coils' positions, averaged over a few hops as long as they only jitter."""
         before = np.where(np.isnan(self._averages), self._starts, self._averages)
         change = self._starts - before
-        shared = np.nan_to_num(change).sum(axis=0) / len(change)
+        shared = change.sum(axis=0, where=np.isfinite(change)) / len(change)
         sizes = np.maximum((change * change).sum(axis=1, keepdims=True), 4 * shared @ shared)
         jitter = np.maximum(_JITTER, 5 * spreads)[:, None]
-        self._averages = before + np.clip(sizes / jitter**2, _SLOWEST, 1) * change
+        self._averages = before + (sizes / jitter**2).clip(_SLOWEST, 1) * change
         return self._averages
 
     def _locate(self, k: int, pattern: Vector, sample: int) -> CoilFit | None:

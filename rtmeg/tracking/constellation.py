@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from math import dist, hypot, isfinite, sqrt
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +52,9 @@ class Constellation:
         if self.first is None:
             solution = self._first_solution(positions, found)
         else:
-            placed = [k for k in found if np.isfinite(self.places[k, 0]) and k not in self.slipped]
-            shifts = positions[placed] - moved(inverse(self.first), self.places[placed])
-            travel = float(np.median(np.linalg.norm(shifts, axis=1))) if placed else 0.0
-            tolerance += _PER_TRAVEL * travel
+            placed = [k for k in found if isfinite(self.places[k, 0]) and k not in self.slipped]
+            travel = _distances(moved(self.first, positions), self.places)
+            tolerance += _PER_TRAVEL * median([travel[k] for k in placed] or [0.0])
             solution = self._agreeing(positions, self.places, placed, tolerance)
         if solution:
             self.pose = solution.pose
@@ -71,30 +72,35 @@ class Constellation:
     ) -> Solution | None:
         """The largest set that fits; of equals, the one that fits best and moves the head least."""
         for size in range(len(coils), 2, -1):
-            ranked = []
+            fitting = []
             for used in map(list, combinations(coils, size)):
                 here, there = positions[used], places[used]
-                pose = fit_rigid(here, there)
-                errors = np.linalg.norm(moved(pose, here) - there, axis=1)
-                spread = np.linalg.svd(there - there.mean(axis=0), compute_uv=False)[1]
-                if errors.max() <= tolerance and spread > _NARROWEST:
-                    change = 0.0 if self.first is None else _rms(moved(self.pose, here) - there)
-                    ranked.append((_rms(errors) + change / 2, Solution(pose, used, _rms(errors))))
-            if ranked:
-                return min(ranked, key=lambda item: item[0])[1]
+                pose, spread = fit_rigid(here, there)
+                errors = _distances(moved(pose, here), there)
+                if max(errors) <= tolerance and spread > _NARROWEST:
+                    fitting.append(Solution(pose, used, _rms(errors)))
+            if len(fitting) > 1 and self.first is not None:
+                changes = _distances(moved(self.pose, positions), places)
+                return min(fitting, key=lambda s: s.error + _rms([changes[k] for k in s.used]) / 2)
+            if fitting:
+                return min(fitting, key=lambda s: s.error)
         return None
 
     def _review(self, in_head: Matrix, found: list[int], used: list[int], tolerance: float) -> None:
         """Give new coils their places, and note which of the others have left or regained theirs."""
         for k in found:
-            if np.isfinite(self.places[k, 0]):
-                fits = k in used or float(np.linalg.norm(in_head[k] - self.places[k])) <= tolerance
+            if isfinite(self.places[k, 0]):
+                fits = k in used or dist(in_head[k], self.places[k]) <= tolerance
             else:
                 stated = in_head[k] if self._digitised is None else self._digitised[k]
-                if fits := bool(np.linalg.norm(in_head[k] - stated) <= 2 * _DIGITISED[1]):
+                if fits := dist(in_head[k], stated) <= 2 * _DIGITISED[1]:
                     self.places[k] = in_head[k]
             (self.slipped.discard if fits else self.slipped.add)(k)
 
 
-def _rms(errors: Vector | Matrix) -> float:
-    return float(np.sqrt((errors * errors).sum() / len(errors)))
+def _distances(points: Matrix, others: Matrix) -> list[float]:
+    return list(map(dist, points.tolist(), others.tolist()))
+
+
+def _rms(errors: list[float]) -> float:
+    return hypot(*errors) / sqrt(len(errors))

@@ -1,9 +1,8 @@
 """How far the head is from its start and from its target, and how fast it goes."""
 
 from collections import deque
+from math import hypot
 from pathlib import Path
-
-import numpy as np
 
 from rtmeg.errors import InputError
 from rtmeg.models.geometry import read_transform
@@ -36,9 +35,6 @@ class Movement:
         self.first: Matrix | None = None
         self._recent: deque[tuple[float, Matrix]] = deque()
 
-    def between(self, before: Matrix, now: Matrix) -> float:
-        return farthest(*displacement(before, now, self.centre))
-
     def add(self, time: float, pose: Matrix) -> dict[str, float]:
         """The columns of `head.tsv` that follow from the poses."""
         self.first = pose if self.first is None else self.first
@@ -47,8 +43,8 @@ class Movement:
             self._recent.popleft()
         then, earlier = self._recent[0]
         shift, turn = displacement(self.first, pose, self.centre)
-        values = [*quaternion_of(pose)[1:], *pose[:3, 3], *np.linalg.norm([shift, turn], axis=1)]
-        values.append(self.between(earlier, pose) / max(time - then, _SPAN))
+        values = [*quaternion_of(pose)[1:], *pose[:3, 3], hypot(*shift), hypot(*turn)]
+        values.append(farthest(*displacement(earlier, pose, self.centre)) / max(time - then, _SPAN))
         if self._reference is not None:
             shift, turn = displacement(self._reference, pose, self.centre)
         values += [farthest(shift, turn), *shift, *turn]

@@ -15,6 +15,7 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.geometry import head_transform
 from rtmeg.sensors.head_coils import BODY_CHANNELS, ctf_channels
 from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.pose import own_pose
 from rtmeg.tracking.constellation import Constellation
 from rtmeg.tracking.pos_file import pose_of, read_pos
 from rtmeg.tracking.rigid import from_quaternion, moved
@@ -61,10 +62,6 @@ class Source(ABC):
         return NEVER
 
 
-def stated_pose(array: SensorArray) -> Matrix:
-    return np.eye(4) if array.dev_head is None else array.dev_head
-
-
 class CtfChannels(Source):
     """The positions of the coils at the nasion and the ears, as CTF's electronics fit them."""
 
@@ -98,7 +95,7 @@ class BodyChannels(Source):
     description = "a rigid body"
 
     def __init__(self, array: SensorArray) -> None:
-        self._rows, self._start = array.find(BODY_CHANNELS), stated_pose(array)
+        self._rows, self._start = array.find(BODY_CHANNELS), own_pose(array)
 
     def read(self, data: Matrix, sample: int) -> Reading:
         values = data[self._rows, -1]

@@ -21,7 +21,6 @@ from rtmeg.tracking.tones import SETTLING, ToneRemover, as_sampled
 from rtmeg.types import Matrix, Vector
 
 _CENTRE = (0.0, 0.0, 0.04)
-_NEGLIGIBLE = 2e-4  # m; a smaller change is not worth new lead fields
 _PATIENCE = 0.5  # s for which a trouble must last before it is reported
 _REARMED = 0.8  # of the limit
 _LOST, _AWAY = -1, -2  # troubles beside those of the coils, which go by the coil's index
@@ -47,7 +46,6 @@ class HeadTracker(Tracker):
         self._since: dict[int, int] = {}  # the sample at which each trouble began
         self._told: set[int] = set()
         self._trusted_at: int | None = None
-        self._applied: Matrix | None = None
         self.restart()
         self.rebuild(upstream)
         return array
@@ -125,12 +123,10 @@ class HeadTracker(Tracker):
         if self.array.dev_head is None:
             # The array's frame is the device's, so results stay in that frame as at the start.
             movement.centre = moved(movement.first, self._origin)
-        if self._applied is None or movement.between(self._applied, pose) > _NEGLIGIBLE:
-            self._applied = pose
-            self.pose = inverse(movement.first) @ pose if self.array.dev_head is None else pose
+        self.pose = inverse(movement.first) @ pose if self.array.dev_head is None else pose
         state = {"first": movement.first}
         if constellation := self._source.constellation:
-            state["places"] = np.nan_to_num(constellation.places)
+            state["places"] = np.where(np.isnan(constellation.places), 0.0, constellation.places)
         if not all(np.array_equal(v, self.checkpoint.get(key, ())) for key, v in state.items()):
             self.checkpoint = state
 

@@ -56,11 +56,12 @@ class Demodulator:
         trend = np.vander(np.linspace(-1, 1, n), _TREND_TERMS)
         taper = np.sin(np.pi * (np.arange(n) + 0.5) / n)
         solution = np.linalg.pinv(taper[:, None] * np.hstack([waves, trend])) * taper
-        self._weights = np.ascontiguousarray(solution[: 2 * len(frequencies)].T)
+        self._weights = np.ascontiguousarray(solution[: 2 * len(frequencies)])
 
     def __call__(self, data: Matrix, scales: Vector) -> Matrix:
         """Each tone's amplitudes, (tones, channels), at the phase where `scales` times them peak."""
-        parts = (data @ self._weights).T
+        parts = self._weights @ data.T
+        parts[:, scales == 0] = 0.0  # other channels need not be finite
         cosine, sine = parts[0::2], parts[1::2]
         phase = np.angle((cosine + 1j * sine) ** 2 @ scales**2)[:, None] / 2
         return cosine * np.cos(phase) + sine * np.sin(phase)

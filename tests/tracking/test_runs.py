@@ -4,12 +4,15 @@ import pytest
 
 from hardware_drivers.simulator import Simulation
 from rtmeg.fif.writer import FifWriter, fif_header
+from rtmeg.formats.mne_reader import from_raw
 from rtmeg.formats.readers import open_recording
 from rtmeg.jobs.job import job_for_recording
 from rtmeg.jobs.offline import process
+from rtmeg.jobs.suggest import suggest
 from rtmeg.jobs.trial import Trial
 from rtmeg.report import results
 from rtmeg.tracking.pos_file import pose_of
+from tests.support import head_coils
 from tests.support.running import run, table, write
 from tests.support.tracking import apart
 
@@ -30,6 +33,15 @@ def test_with_no_config_the_head_is_tracked_if_the_coils_ever_sound(tmp_path, si
     samples = np.where(np.arange(2500) < silent, off.read(2500), on.read(2500))
     recording = open_recording(saved(tmp_path / "a_raw.fif", on.array, samples))
     assert Trial(recording.array, recording).tracked == tracked
+
+
+def test_with_no_config_sss_compensates_only_where_the_coils_are_on(data):
+    raw = head_coils.person(data, 1)
+    tones = head_coils.tones(raw, head_coils.head_pos(raw, {0: raw.info["dev_head_t"]["trans"]}))
+    for on in True, False:
+        recording = from_raw(mne.io.RawArray(raw.get_data() + on * tones, raw.info))
+        config = suggest(recording.array, recording, False)[0]
+        assert (bool(config.tracking), config.clean[-1].movement) == (on, on)
 
 
 def test_a_live_run_and_its_processing_give_the_same_poses_in_both_files(tmp_path):
