@@ -1,20 +1,21 @@
 """Movement compensation: multipole moments fitted in the head frame, wherever the head is.
 
-The external terms span the same fields at every pose, and the internal terms that are kept stay
-the same. So only the fit of those terms is renewed, and the output keeps its rank and its space.
+The external terms span the same fields at every pose, so only the fit of the internal ones is
+renewed. The signals are rebuilt from their moments by a matrix that never changes.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from rtmeg.clean.sss import SSS
+from rtmeg.clean.sss import SSS, informative_terms
 from rtmeg.clean.temporal import Split
 from rtmeg.errors import InputError
 from rtmeg.physics.motion import MovingCoils
+from rtmeg.physics.multipoles import degrees
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import Coils
 from rtmeg.sensors.operator import Factor, Operator
@@ -24,6 +25,9 @@ from rtmeg.types import Indices, Matrix, Vector
 
 _FADE = 0.04  # s
 _NOISIER, _QUIET_AGAIN = 2.0, 1.5  # times the RMS of the noise without compensation
+_CHOOSE_AGAIN = 0.002  # m, after which regularisation picks its terms anew
+_TRACE = 0.001  # of a dropped term: so little that inverses take it for gone, and do not boost it
+_SOUND = 1e4  # the condition number up to which normal equations will do
 _FARTHEST = 0.1  # m, to a destination
 
 
@@ -65,31 +69,44 @@ class CompensatedSSS(SSS):
         if self.calibration or self.cross_talk:
             ideal = self._moving_terms(self._ideal_coils, upstream, good)
             self._ideal_fit = MovingFit(ideal, weights, self._ideal_external)
-        left = self._moving_terms(self._ideal_coils, self._shown, self.sensors)(self._target)
-        return self._fit.split(self._target, replace(first, left=left))
+        self._chosen, self._chosen_at = self._kept, as_pose(own_pose(self.array))
+        self._left = self._moving_terms(self._ideal_coils, self._shown, self.sensors)(self._target)
+        factor = replace(first, left=self._left[:, self._kept] @ self._mix)
+        rows = np.linalg.solve(self._mix, self._fit.rows(self._target, self._kept)[self._kept])
+        return replace(
+            self._fit.split(self._target, self._kept, first), factor=replace(factor, right=rows)
+        )
 
     def _moving_terms(
         self, coils: Coils, operator: Operator, channels: Indices
     ) -> Callable[[Pose], Matrix]:
         moving = MovingCoils(coils, self.head.origin, own_pose(self.array), self.int_order)
-        shape, rows, kept, mix = (
-            (len(self.array), self.n_terms),
-            self._magnetic,
-            self._kept,
-            self._mix,
-        )
 
+        @lru_cache(1)
         def terms(pose: Pose) -> Matrix:
-            fields = np.zeros(shape)
-            fields[rows] = moving.internal(pose)[:, kept] @ mix
+            basis = moving.internal(pose)
+            fields = np.zeros((len(self.array), basis.shape[1]))
+            fields[self._magnetic] = basis
             return operator.apply(fields)[channels]
 
         return terms
 
+    def _rows_of(self, fit: "MovingFit") -> Matrix:
+        """A trace of the terms that have been dropped stays, so that the output keeps its rank."""
+        rows = fit.rows(self._pose, self._chosen)
+        if np.isin(self._kept, self._chosen).all():
+            return rows
+        return (1 - _TRACE) * rows + _TRACE * fit.rows(self._pose, self._kept)
+
     def spatial(self) -> Factor:
-        factor = replace(self._split.factor, right=self._fit.rows(self._pose))
+        if self.regularize and apart(self._pose, self._chosen_at) > _CHOOSE_AGAIN:
+            self._chosen = informative_terms(
+                *self._fit.internal(self._pose), degrees(self.int_order)
+            )
+            self._chosen_at = self._pose
+        factor = replace(self._split.factor, left=self._left, right=self._rows_of(self._fit))
         if self._ideal_fit:
-            self._ideal_rows = self._ideal_fit.rows(self._pose)
+            self._ideal_rows = self._rows_of(self._ideal_fit)
         growth = noise_level(factor, self.array.nominal_noise) / self._plain_noise
         if growth > _NOISIER and not self._noisy:
             advice = (
@@ -102,7 +119,7 @@ class CompensatedSSS(SSS):
         return factor
 
     def present_split(self) -> Callable[[], Split]:
-        return partial(self._fit.split, self._pose, self._spatial)
+        return partial(self._fit.split, self._pose, self._chosen, self._spatial)
 
     def move(self, pose: Pose) -> None:
         self._pose, old = pose, self.factor
@@ -138,8 +155,8 @@ class CompensatedSSS(SSS):
 class MovingFit:
     """The least-squares fit of some internal terms at any pose.
 
-    `terms` gives them on the good channels, in combinations that are about orthonormal once they
-    are multiplied by `weights` and the orthonormal `external` terms are projected out.
+    `terms` gives all of them on the good channels, which count with their `weights`. `external` is
+    an orthonormal basis of the weighted external terms.
     """
 
     terms: Callable[[Pose], Matrix]
@@ -147,29 +164,33 @@ class MovingFit:
     external: Matrix
     decoupler: Matrix | None = None
 
-    def rows(self, pose: Pose) -> Matrix:
-        """Weights on the good channels that give the terms' moments."""
-        return self._on_channels(_inverse(self._internal(pose)))
+    def rows(self, pose: Pose, kept: Indices) -> Matrix:
+        """Weights on the good channels that give each term's moment: zero, unless it is `kept`."""
+        internal, scale = self.internal(pose)
+        rows, columns = np.zeros(internal.shape[::-1]), internal[:, kept]
+        inverse = np.linalg.inv(columns.T @ columns)
+        if np.vdot(inverse, inverse) < _SOUND**4:
+            rows[kept] = inverse @ columns.T
+        else:  # slower, but it does not square the condition number
+            rows[kept] = np.linalg.pinv(columns)
+        return self._on_channels(rows / scale[:, None])
 
-    def split(self, pose: Pose, factor: Factor) -> Split:
-        """`factor` at this pose, with the residual there."""
-        internal = self._internal(pose)
-        model = np.hstack([self.external, internal])
-        residual = np.linalg.qr(model, mode="complete")[0][:, model.shape[1] :]
-        right = self._on_channels(_inverse(internal))
-        return Split(replace(factor, right=right), self._on_channels(residual.T))
+    def split(self, pose: Pose, kept: Indices, factor: Factor) -> Split:
+        """The internal part and the residual at this pose, on the channels of `factor`."""
+        model = np.hstack([self.external, self.internal(pose)[0][:, kept]])
+        rows = self._on_channels(np.linalg.qr(model, mode="complete")[0].T)
+        internal = rows[self.external.shape[1] : model.shape[1]]
+        return Split(replace(factor, right=internal), rows[model.shape[1] :])
 
-    def _internal(self, pose: Pose) -> Matrix:
+    def internal(self, pose: Pose) -> tuple[Matrix, Vector]:
+        """The weighted terms over their lengths and without the external ones, and those lengths."""
         internal = self.terms(pose) * self.weights[:, None]
-        return internal - self.external @ (self.external.T @ internal)
+        scale = np.linalg.norm(internal, axis=0)
+        return (internal - self.external @ (self.external.T @ internal)) / scale, scale
 
     def _on_channels(self, rows: Matrix) -> Matrix:
         rows = rows * self.weights
         return np.ascontiguousarray(rows if self.decoupler is None else rows @ self.decoupler)
-
-
-def _inverse(columns: Matrix) -> Matrix:
-    return np.linalg.inv(columns.T @ columns) @ columns.T
 
 
 def noise_level(factor: Factor, noise: Vector) -> float:

@@ -37,6 +37,9 @@ _PROBES, _LEAD_TOLERANCE = 50, 0.01
 _MOVED_TOLERANCE = 0.03  # the same for a tracked head: about a millimetre
 _FAR = 0.008  # m that the head may move before what was prepared for its pose is renewed
 _TRANSFER_ERROR = 0.1
+# Compensation drops terms as the head moves, while the window's older samples still hold them. So
+# a direction that has faded to this share of its noise is not boosted back.
+_FADED = 0.05
 BASELINE_KEYS = ("mean", "covariance", "bads", "samples")  # of the checkpoint
 
 
@@ -287,7 +290,8 @@ class InverseAnalysis(WindowedAnalysis):
         if not self.noise_known:
             # An adaptive step trades the interference for noise in the same pattern. A baseline
             # measures that; nominal noise must be taken through the new operator.
-            correction = rewhitener(weights * self.array.nominal_noise)
+            least = _FADED if compensated(self.array) else None
+            correction = rewhitener(weights * self.array.nominal_noise, least)
             if self.learn_noise:
                 # What is learnt outlasts the correction, which therefore must not turn the space:
                 # a triangular one does, by an amount that depends on an arbitrary basis.

@@ -91,16 +91,18 @@ def make_whitener(
     return whitener / np.sqrt(power + loading * np.median(power))[:, None]
 
 
-def rewhitener(mixing: Matrix) -> Matrix:
+def rewhitener(mixing: Matrix, least: float | None = None) -> Matrix:
     """The square matrix that whitens `mixing` times white noise.
 
-    A direction that a step has projected out since holds no noise, and keeps its scale.
+    A direction that a step has projected out since holds no noise, and keeps its scale. So does
+    one with less than `least` of the power that it had.
     """
+    least = least or _GONE
     covariance, identity = mixing @ mixing.T, np.eye(len(mixing))
     root, failed = lapack.dpotrf(covariance, lower=1)
     inverse = lapack.dtrtri(root, lower=1)[0]
-    if failed or np.vdot(inverse, inverse) > 1 / _GONE:
-        gone = _GONE * np.linalg.inv(covariance + _GONE * identity)
+    if failed or np.vdot(inverse, inverse) > 1 / least:
+        gone = least * np.linalg.inv(covariance + least * identity)
         root, failed = lapack.dpotrf(covariance + gone, lower=1)
         inverse = lapack.dtrtri(root, lower=1)[0]
     return identity if failed else inverse

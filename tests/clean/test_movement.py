@@ -39,7 +39,7 @@ def mismatch(ours, theirs):
     return np.linalg.norm((ours - theirs) / NOISE) / np.linalg.norm(theirs / NOISE)
 
 
-@pytest.mark.parametrize(("regularize", "tolerance"), [(None, 1e-4), ("in", 0.06)])
+@pytest.mark.parametrize(("regularize", "tolerance"), [(None, 1e-4), ("in", 0.005)])
 def test_compensation_agrees_with_mne(regularize, tolerance):
     data = scene(200, 100)[0]
     quaternions = mne.transforms.rot_to_quat(np.array([FIRST[:3, :3], SECOND[:3, :3]]))

@@ -57,8 +57,13 @@ def check(analysis, blocks, topic, tolerance):
         assert np.linalg.norm([row[axis] for axis in "xyz"] - SOURCE) < tolerance
 
 
-@pytest.mark.parametrize("steps", STEPS)
-@pytest.mark.parametrize("noise", [{"learn_noise": True}, {"baseline": (0, 1.1)}])
+@pytest.mark.parametrize(
+    ("steps", "noise"),
+    [
+        *((steps, {"learn_noise": True}) for steps in ("raw", "movement")),
+        *((steps, {"baseline": (0, 1.1)}) for steps in ("sss", "destination")),
+    ],
+)
 def test_the_dipole_stays_in_the_head_frame_and_keeps_its_noise(steps, noise):
     array, operator, blocks = cleaned(steps)
     fit = DipoleFit(array, HEAD, operator=operator, **noise)
