@@ -32,8 +32,8 @@ td:first-child, .verdict th { white-space: nowrap }
 """
 _EVENTS = {
     "Gaps": ("gap", "seam", "loss", "dropout"),
-    "Faults, warnings and skips": ("fault", "warning", "skip"),
-    "Markers, blocks and changes": ("marker", "block", "baseline", *CHANGES),
+    "Faults, warnings and skips": ("fault", "warning", "skip", "differs"),
+    "Markers, blocks and changes": ("marker", "block", "baseline", "arm", "disarm", *CHANGES),
 }
 _TAIL = {"median": "median", "p95": "95%", "p99": "99%", "p999": "99.9%", "max": "longest"}
 

@@ -223,6 +223,6 @@ def _stages(summary: Json) -> Iterator[Finding]:
 
 
 def _changes(events: list[Event], sfreq: float) -> Iterator[Finding]:
-    if bands := [event for event in events if event.kind == "band" and event.source == OPERATOR]:
+    if bands := [event for event in events if event.kind == "band" and event.sample > 0]:
         when = listing([f"{event.sample / sfreq:.1f} s" for event in bands])
         yield Finding(f"Feedback's band changed at {when}. Do not compare values across a change.")

@@ -1,7 +1,6 @@
 """The operator's live changes to feedback, from what was typed to the value of an event."""
 
 import re
-from collections.abc import Sequence
 from math import isfinite
 from typing import TYPE_CHECKING
 
@@ -44,10 +43,6 @@ def checked_change(name: str, value: object, config: "Config | None", array: Sen
             )
     elif settings.feature not in COUPLINGS:
         bands.check_cycle(band, array.samples(settings.window or bands.WINDOW), array.sfreq)
-    return band_words(band)
-
-
-def band_words(band: Sequence[float]) -> str:
     return "{:.10g} to {:.10g} Hz".format(*band)
 
 

@@ -10,8 +10,6 @@ from rtmeg.analyses.feedback import protocol as protocols
 from rtmeg.analyses.feedback.changes import (
     BAND,
     CHANGES,
-    THRESHOLD,
-    band_words,
     parse_band,
     parse_threshold,
 )
@@ -60,7 +58,6 @@ class Feedback(WindowedAnalysis):
         self._adopt(features["value"])
         self._shortest, self._filling = window, 0  # the index from which a longer window is full
         self._changed = -1  # the sample of the latest change
-        self._configured, self._inherited = self.features["value"].band, list[Result]()
         # A percentile follows the feature to a new level; other thresholds stay behind.
         self._harmless = Flag.SHIFTED.value if protocol and protocol.rule == "percentile" else 0
         self._guard, self._saved = Guard("feedback"), -1
@@ -89,7 +86,7 @@ class Feedback(WindowedAnalysis):
         return all(helper.active for helper in self.features["value"].helpers)
 
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
-        results, self._inherited = self._inherited, []
+        results: list[Result] = []
         done = self._changed  # a restarted stage sees some changes again
         changes = [e for e in block.events if e.source == OPERATOR and e.kind in CHANGES]
         for event in sorted(changes, key=lambda event: event.sample):
@@ -211,21 +208,11 @@ class Feedback(WindowedAnalysis):
         _hand_out(checkpoint, loaders + ([self.protocol.load] if self.protocol else []))
 
     def lasting(self) -> dict[str, Matrix]:
-        """The helpers' baselines and the operator's changes. A protocol begins anew in each run."""
-        lasting = _joined(helper.lasting() for helper in self._helpers)
-        if (band := self.features["value"].band) != self._configured:
-            lasting[BAND] = np.array(band)
-        if self.protocol and self.protocol.held is not None:
-            lasting[THRESHOLD] = np.array([self.protocol.held])
-        return lasting
+        """The helpers' baselines. The operator's changes come again as events."""
+        return _joined(helper.lasting() for helper in self._helpers)
 
     def inherit(self, lasting: dict[str, Matrix]) -> None:
         _hand_out(lasting, [helper.inherit for helper in self._helpers])
-        for kind, words in (BAND, band_words), (THRESHOLD, lambda held: repr(held[0])):
-            if kind in lasting:  # logged, since the config does not say it
-                event = Event(-1, kind, words(lasting[kind].tolist()), source="earlier run")
-                logged = Result.of_event(event._replace(sample=0))
-                self._inherited += self._obey(event, 0) or [logged]
 
 
 def _joined(parts: Iterable[dict[str, Matrix]]) -> dict[str, Matrix]:

@@ -69,16 +69,6 @@ def test_changes_survive_a_restart(build, died):
         assert got["threshold"] == pytest.approx(wanted["threshold"], rel=1e-9, abs=0)
 
 
-def test_the_next_run_begins_with_the_changes_and_logs_them(build):
-    first, second = build(CONFIG, ARRAY), build(CONFIG, ARRAY)
-    assert not first.lasting()
-    follow(first, 500, stop=3500)
-    second.inherit(first.lasting())
-    found = follow(second, 500, stop=1000, events=())
-    assert [r.values["value"] for r in found[:2]] == ["20 to 22 Hz", "4e-12"]
-    assert (found[-1].values["band"], found[-1].values["threshold"]) == ([20, 22], 4e-12)
-
-
 def test_a_change_that_does_not_suit_a_replays_config_is_a_warning(build):
     events = [Event(300, "band", "100 to 200 Hz", 0, "operator"), CHANGES[1]]
     found = follow(build(FEATURE, ARRAY), 500, events=events)
