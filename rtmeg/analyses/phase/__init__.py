@@ -55,7 +55,7 @@ class PhaseSettings(NoiseSettings, AnalysisSettings):
     tolerance: float = Field(default=0.002, gt=0, le=0.1)
     interval: PositiveSeconds = 1.0
     strength: float = Field(default=1.5, ge=0)
-    uncertainty: float = Field(default=22.0, gt=0, le=90)
+    uncertainty: float = Field(default=20.0, gt=0, le=90)
     reject: Positive | None = None
     blank: float = Field(default=0.0, ge=0, le=5)
     echo: str | None = None
