@@ -18,6 +18,7 @@ _NARROWEST = 48  # cosines in a band
 _CLEAR, _VERY_CLEAR = 1.5, 5.0  # times what noise alone reaches
 _DRIFT = 5.0  # Hz, below which each sensor may wander on its own
 _LOWEST_FLOOR = 0.05  # times the nominal noise
+_QUIETEST = 0.7  # times the floor of the highest band
 _LOUD, _SMOOTH = 100.0, 0.9  # RMS in nominal noise, so 2 pT, and the share of it that is far field
 
 
@@ -38,8 +39,11 @@ def room_patterns(
     cosines = _cosines(data)[:, : round(data.shape[1] * min(1.0, 2 * (lowpass or sfreq) / sfreq))]
     edges = _band_edges(cosines.shape[1])
     floors, waves, sharp = np.empty(cosines.shape[1]), [], []
-    for first, last in pairwise(edges):
-        floors[first:last], own, clearness = _stand_out(cosines[:, first:last])
+    lowest = _LOWEST_FLOOR
+    for first, last in reversed(list(pairwise(edges))):
+        floors[first:last], own, clearness = _stand_out(cosines[:, first:last], lowest)
+        # The widest band tells the sensors' noise best. A narrow one may seem to have none.
+        lowest = max(_LOWEST_FLOOR, _QUIETEST * floors[-1])
         waves.append(np.pad(own, ((first, cosines.shape[1] - last), (0, 0))))
         sharp.append((clearness > _VERY_CLEAR) & (first * sfreq / (2 * data.shape[1]) >= _DRIFT))
     # The mean counts too: it is the remnant field, with the same gain errors as its changes.
@@ -88,13 +92,13 @@ def _reach(matrix: Matrix) -> float:
     return sqrt(matrix.shape[0]) + sqrt(matrix.shape[1])
 
 
-def _stand_out(band: Matrix) -> tuple[float, Matrix, Vector]:
+def _stand_out(band: Matrix, lowest: float) -> tuple[float, Matrix, Vector]:
     """A band's noise floor, its orthonormal waveforms that stand clear of that, and by how much."""
     power, patterns = np.linalg.eigh(band @ band.T)
     strengths = np.sqrt(np.maximum(power[-min(band.shape) :], 0.0))
     # The median singular value of noise, by Marchenko and Pastur.
     typical = sqrt(max(band.shape) - min(band.shape) / 3)
-    floor = max(float(np.median(strengths)) / typical, _LOWEST_FLOOR)
+    floor = max(float(np.median(strengths)) / typical, lowest)
     clearness = strengths / (floor * _reach(band))
     clear = clearness > _CLEAR
     waveforms = band.T @ patterns[:, -len(clear) :][:, clear] / strengths[clear]

@@ -75,6 +75,12 @@ def test_neither_the_brain_nor_drift_nor_a_modelled_field_is_taken(kind):
     assert step.helper.patterns.shape[1] == 0 and not step.warming
 
 
+def test_the_repeated_noise_of_a_looped_recording_is_no_pattern():
+    step = HFC(2, RoomNoise(ARRAY, np.hstack([worn(), worn()[:, ::-1], worn()])))
+    Chain(ARRAY, [step])
+    assert 6 <= step.helper.patterns.shape[1] <= 9
+
+
 def test_a_recordings_patterns_clean_as_mnes_extended_proj_does():
     info = rooms.helmet("vectorview")
     rng = np.random.default_rng(0)
