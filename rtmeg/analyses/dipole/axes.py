@@ -22,6 +22,25 @@ def cross(a: Vector, b: Vector, out: Vector) -> None:
 
 
 @kernel
+def whiten_six(fields: Matrix, weights: Matrix) -> Matrix:
+    """`multiply` for six rows, which its tiles of five would take twice as long for."""
+    out = np.empty((6, len(weights)))
+    x0, x1, x2, x3, x4, x5 = fields[0], fields[1], fields[2], fields[3], fields[4], fields[5]
+    for i in range(0, len(weights), 2):
+        j = min(i + 1, len(weights) - 1)
+        u, v = weights[i], weights[j]
+        a0 = a1 = a2 = a3 = a4 = a5 = b0 = b1 = b2 = b3 = b4 = b5 = 0.0
+        for c in range(len(u)):
+            a0, a1, a2 = a0 + u[c] * x0[c], a1 + u[c] * x1[c], a2 + u[c] * x2[c]
+            a3, a4, a5 = a3 + u[c] * x3[c], a4 + u[c] * x4[c], a5 + u[c] * x5[c]
+            b0, b1, b2 = b0 + v[c] * x0[c], b1 + v[c] * x1[c], b2 + v[c] * x2[c]
+            b3, b4, b5 = b3 + v[c] * x3[c], b4 + v[c] * x4[c], b5 + v[c] * x5[c]
+        out[0, i], out[1, i], out[2, i], out[3, i], out[4, i], out[5, i] = a0, a1, a2, a3, a4, a5
+        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j], out[5, j] = b0, b1, b2, b3, b4, b5
+    return out
+
+
+@kernel
 def _principal_axes(gram: Matrix) -> tuple[Vector, Matrix]:
     """Eigenvalues and eigenvectors (rows) of a 3 × 3 matrix, the largest first, by Jacobi's turns."""
     work, axes = gram.copy(), np.eye(3)

@@ -34,6 +34,7 @@ _LET_THROUGH = 1e-3
 _SPLIT = 0.015  # m
 # A faint axis, down to this share of the strongest, is fitted if it leaves this share of the misfit.
 _FAINTEST, _FAINT_LEAVES = 0.02, 0.6
+_CLEAR_FIT = 0.85  # a goodness; with less, more is amiss than a faint axis can explain
 _SELDOM = 3.8  # standard deviations of the squared error above its mean: about 99 %
 
 
@@ -177,7 +178,7 @@ class DipoleFit(DipoleAnalysis):
         optimize = lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
         model, radius = (self._points, self._bounds, self._weights), self.head.radius
         found = optimize(*model, pattern, self._scan.start(pattern)[0], radius, self._skull)
-        if keener := self._keener:
+        if (keener := self._keener) and found[0] > _CLEAR_FIT:
             gof, place, moment = found[:3]
             wanted = 1 - _FAINT_LEAVES * (1 - gof)
             columns = refine.derivatives(*model, place, moment, np.empty((2, 3)), keener, pattern)

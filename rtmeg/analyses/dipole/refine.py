@@ -14,7 +14,7 @@ from math import sqrt
 
 import numpy as np
 
-from rtmeg.analyses.dipole.axes import heard_columns
+from rtmeg.analyses.dipole.axes import heard_columns, whiten_six
 from rtmeg.kernels import kernel
 from rtmeg.localize.skull import MARGIN, Skull, add_difference, depth_at, keep_within
 from rtmeg.physics.sphere import integrate, point_fields
@@ -184,7 +184,7 @@ def derivatives(
         fields = summed
     if skull is not None:
         add_difference(skull, position, moment, fields)
-        return heard_columns(multiply(fields, weights), pattern, skull.heard, tangents)
+        return heard_columns(whiten_six(fields, weights), pattern, skull.heard, tangents)
     _set_across(position, tangents)
     for c in range(n):
         x, y, z = fields[0, c], fields[1, c], fields[2, c]
