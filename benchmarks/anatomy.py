@@ -57,8 +57,38 @@ def run() -> Iterator[Figure]:
         os.environ["RTMEG_CACHE_DIR"] = cache
         try:
             yield from _figures()
+            yield from _drawing()
         finally:
             del os.environ["RTMEG_CACHE_DIR"]
+
+
+def _drawing() -> Iterator[Figure]:
+    """A source that jumps at every refresh, so that all slices are cut anew."""
+    os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    from PySide6.QtWidgets import QApplication
+
+    from rtmeg.display.anatomy import anatomy_of
+    from rtmeg.display.panels.dipole import DipolePanel
+    from rtmeg.display.state import RunState
+    from tests.display import feed
+
+    _app, costs = QApplication.instance() or QApplication([]), []
+    for head in ({"mri": str(PERSON / "brain.mgz"), "trans": str(TRANS)}, {}):
+        state = RunState("")
+        state.take(feed.info(feed.triaxial(102), config={"head": head, "dipole": {}}))
+        if loading := anatomy_of(state.part).loading:
+            loading.join()
+        panel = DipolePanel(state.part)
+        panel.resize(640, 330)
+        began = time.process_time()
+        for n, (x, y, z) in enumerate(np.random.default_rng(0).uniform(-0.04, 0.04, (100, 3))):
+            state.take(feed.dipole(50 * n, x=x, y=y, z=z + 0.06))
+            panel.refresh()
+            panel.grab()
+        costs.append((time.process_time() - began) / 100)
+    yield Figure(
+        "CPU to draw the dipole on slices", costs[0], "s", ("sphere", costs[1]), at_most=1 / 60
+    )
 
 
 def _figures() -> Iterator[Figure]:

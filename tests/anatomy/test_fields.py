@@ -59,6 +59,11 @@ def test_opms_and_electrodes_on_three_layers_agree_with_mne(tmp_path):
         theirs = mne_lead(info_from_array(array), None, solution, points)
         for rows in (slice(24), slice(24, None)):
             assert np.linalg.norm(ours[rows] - theirs[rows]) < 1e-3 * np.linalg.norm(theirs[rows])
+    mne.write_trans(tmp_path / "x-trans.fif", mne.transforms.Transform("head", "mri"))
+    files = {"bem": tmp_path / "three-bem.fif", "trans": tmp_path / "x-trans.fif"}
+    scan = build("dipole", array, files, sensors="eeg", window=0, hop=0)
+    found = [result.values for result in scan(1e-8 * theirs[:, :, 0].astype(float))]
+    assert np.linalg.norm(columns(found, "x y z") - points, axis=1).max() < 0.004
     with pytest.raises(InputError, match="EEG needs a head model of three layers"):
         Fields(conductor.for_meg(), vector, vector.of_kind("eeg"))
 
