@@ -17,6 +17,7 @@ from rtmeg.stream.topics import Topic
 from rtmeg.transport.messages import Command, DayStatus, Info, Status
 
 _LOG_SECONDS = 2.0
+_USUAL_START_SECONDS = 4.0
 _LOUD = ("fault", "warning", "loss", "gap")
 _QUIET: tuple[str, ...] = ("skip", "bad", "good", "seam", "dropout", "drift", "block", "band")
 _QUIET += ("arm", "disarm", "dropped")
@@ -47,6 +48,7 @@ class Terminal:
         self._topics: list[Topic] = []
         self._latest: dict[str, Result] = {}
         self._logged, self._logged_line = time.monotonic(), ""
+        self._starting_since: float | None = None
         self._said: dict[tuple[str, str], float] = {}
 
     def hear(self, news: News) -> None:
@@ -112,11 +114,20 @@ class Terminal:
             self._logged, self._logged_line = time.monotonic(), line
             self._say(line)
 
+    def _starting_line(self, status: Status) -> str:
+        """The seconds come first, so that a narrow terminal still shows them counting."""
+        now = time.monotonic()
+        self._starting_since = self._starting_since or now
+        seconds = now - self._starting_since
+        waiting = ", ".join(name for name, stage in status.stages.items() if stage.state != "ready")
+        why = " (a first run compiles for 20 s or more)" if seconds >= _USUAL_START_SECONDS else ""
+        return f"starting for {seconds:.0f} s: {waiting}{why}"
+
     def _status_line(self, status: Status) -> str:
         stages = status.stages
         if status.state == "starting" or not self._sfreq:
-            waiting = [name for name, stage in stages.items() if stage.state != "ready"]
-            return f"starting {', '.join(waiting)} (a first run compiles its kernels)"
+            return self._starting_line(status)
+        self._starting_since = None
         parts = [_banner(status.day)] if status.day and status.state == "running" else []
         parts += [f"ALARM: {alarm}" for alarm in status.alarms[:1]]
         parts += [f"{status.sample / self._sfreq:.1f} s", f"{status.rate:.0f} Hz"]

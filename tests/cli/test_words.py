@@ -1,11 +1,13 @@
-"""What a user is told of flags and of epochs that were left out."""
+"""What a user is told of a slow start, of flags and of epochs that were left out."""
+
+from types import SimpleNamespace
 
 from rtmeg import Event, Flag, Result
 from rtmeg.cli.terminal import Terminal
 from rtmeg.config.model import Config
 from rtmeg.folder.warnings import Warnings
 from rtmeg.runtime.journal import Totals
-from rtmeg.transport.messages import Info, Status
+from rtmeg.transport.messages import Info, StageStatus, Status
 
 
 def test_the_terminal_gives_the_reason_in_place_of_a_flagged_dipole(capsys):
@@ -27,3 +29,19 @@ def test_epochs_lost_to_edges_and_warm_up_matter_only_if_none_is_left():
     assert "3 epochs were left out" in list(warnings.lines(["evoked.tsv"]))[-1]
     warnings.note(Result.of_event(Event(0, "rejected", "1: A swings too far")))
     assert list(warnings.lines([])) == ["1 epochs were left out, most often for: A swings too far."]
+
+
+def test_a_slow_start_counts_its_seconds_and_names_the_stages_that_it_waits_for(
+    capsys, monkeypatch
+):
+    clock = SimpleNamespace(monotonic=lambda: 100.0)
+    monkeypatch.setattr("rtmeg.cli.terminal.time", clock)
+    terminal = Terminal(False)
+    for now, clean in ((100, "starting"), (103, "starting"), (117, "ready")):
+        clock.monotonic = lambda now=now: now
+        stages = {"clean": StageStatus(clean), "dipole": StageStatus("starting")}
+        terminal.hear(Status("starting", stages=stages))
+    assert capsys.readouterr().out.splitlines() == [
+        "starting for 3 s: clean, dipole",
+        "starting for 17 s: dipole (a first run compiles for 20 s or more)",
+    ]
