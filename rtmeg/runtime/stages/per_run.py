@@ -44,7 +44,7 @@ class PerRun(Analysis):
         self._origin = self._skipped_before = link.run = 0
         self._wrapped = first.checkpoint
         self._reach = ring_capacity(task.array, task.config.runtime.ring)
-        self._learnt: deque[tuple[int, dict[str, Matrix]]] = deque()  # about once a second
+        self._learnt: deque[tuple[int, dict[str, Matrix]]] = deque()  # and from which sample
         client.interrupt = self._due
 
     def describe(self) -> str:
@@ -71,15 +71,14 @@ class PerRun(Analysis):
 
     def catch_up(self) -> None:
         self._inner.catch_up()
-        learnt, position = self._learnt, self.position or 0
-        if not learnt or position >= learnt[-1][0] + self.array.sfreq:
-            learnt.append((position, self._inner.lasting()))
-            while learnt[0][0] < position - self._reach:
-                learnt.popleft()
 
     def _wrap(self) -> None:
         self._wrapped = self._inner.checkpoint
         self.checkpoint = self._wrapped | {_PLACE: np.array([self._link.run, self._origin])}
+        learnt, position = self._learnt, self.position or 0
+        learnt.append((position, self._inner.lasting()))
+        while len(learnt) > 1 and learnt[1][0] < position - self._reach:
+            learnt.popleft()
 
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         own = dict(checkpoint)
@@ -128,11 +127,13 @@ class PerRun(Analysis):
     def _renew(self, run: Run, start: int, first: Block | None) -> None:
         link, name = self._link, self._link.name
         config = with_room(self._config, Path(run.room) if run.room else None)
-        lasting = self._lasting_at(start) if config == self._config else {}
+        old, new = ((own.clean, own.analyses()[name]) for own in (self._config, config))
+        lasting = self._lasting_at(start) if old == new else {}
         operator = (first and first.operator) or self._client.operator()
         self._inner = config.analyses()[name].build(config, self.array, operator)
         self._config, self._origin, self._skipped_before = config, start, self.skipped
         self._learnt.clear()
+        self.position = start
         if self._pulses:
             self._pulses.follow(self._inner, start)
         if lasting:
@@ -146,8 +147,7 @@ class PerRun(Analysis):
         link.progress.lines = [self.describe()]
 
     def _lasting_at(self, sample: int) -> dict[str, Matrix]:
-        earlier = [lasting for at, lasting in self._learnt if at <= sample]
-        return earlier[-1] if earlier else self._inner.lasting()
+        return next((lasting for at, lasting in reversed(self._learnt) if at <= sample), {})
 
     def _make_up(self, block: Block) -> None:
         """Results for the past go to the run's tables alone: no one can act on them any more."""
