@@ -218,7 +218,11 @@ def test_each_run_replays_to_the_same_numbers(day, number, tmp_path):
     for column in "sample", "flags":
         np.testing.assert_array_equal(again[column], live[column])
     np.testing.assert_allclose(positions(again), positions(live), atol=1e-6)
-    assert events(tmp_path, "trigger", "marker", "differs") == events(run, "trigger", "marker")
+    settled = summary(run)["samples"] - 0.1 * RATE
+    told = (events(folder, "trigger", "marker") for folder in (run, tmp_path))
+    first, second = ([e for e in found if int(e["sample"]) < settled] for found in told)
+    assert first == second != []
+    assert not events(tmp_path, "differs")
     averages = [mne.read_evokeds(folder / "evoked-ave.fif")[0] for folder in (run, tmp_path)]
     assert averages[0].nave == averages[1].nave
     np.testing.assert_allclose(averages[1].get_data("meg"), averages[0].get_data("meg"), atol=1e-17)

@@ -105,6 +105,7 @@ class PerRun(Analysis):
         shown = client.position
         if self._pulses:
             self._pulses.finish("a run began")
+        link.publish(self.finish(), shown=False)  # for the run before
         client.rewind(run.start)
         blocks: list[Block] = []
         while not (blocks or client.ended):
