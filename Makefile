@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check bench
+.PHONY: demo test check bench docs
 
 demo: .venv/.installed
 	$(BIN)/rtmeg demo $(ARGS)
@@ -19,6 +19,9 @@ check: .venv/.dev-installed
 
 bench: .venv/.dev-installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: .venv/.installed
+	$(BIN)/python docs/generate.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -5,12 +5,16 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
-from rtmeg.analyses.feedback import NamedFeatureSettings, ProtocolSettings
+from docs import generate
+from rtmeg.clean.filters import FilterSettings
+from rtmeg.cli import app
 from rtmeg.config.model import Config
+from rtmeg.config.runtime import DaySettings
 from rtmeg.drivers import make_driver
 from rtmeg.folder.config_file import load_config
-from rtmeg.settings import _models_in, validate
+from rtmeg.settings import Section, _models_in, validate
 from tests.support.running import Live
 
 ROOT = Path(__file__).parents[1]
@@ -21,17 +25,56 @@ def page(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("section", Config.model_fields)
-def test_the_config_reference_lists_exactly_the_keys_there_are(section):
-    text = re.search(rf"## `\[+{section}\]+`(.*?)(?=\n## |\Z)", page("config.md"), re.S)[1]
-    column = 2 if section == "clean" else 1
-    cells = [line.split("|")[column] for line in text.splitlines() if line.startswith("| ")]
-    models = list(_models_in(Config.model_fields[section].annotation))
-    if section == "feedback":
-        models += [NamedFeatureSettings, ProtocolSettings]
-    assert set(re.findall(r"`(\w+)`", " ".join(cells))) == {
-        k for m in models for k in m.model_fields
-    } - ({"step"} if section == "clean" else set())
+def test_the_generated_pages_are_current():
+    for path, text in generate.pages().items():
+        assert path.read_text(encoding="utf-8") == text, "run `make docs`"
+
+
+def tables_in(model):
+    yield model
+    for field in model.model_fields.values():
+        for inner in _models_in(field.annotation):
+            yield from tables_in(inner)
+
+
+def test_every_key_is_described_in_the_config_reference():
+    text = page("config.md")
+    for model in tables_in(Config):
+        for key in model.model_fields:
+            assert generate.describe(model, key).meaning in text, (model, key)
+
+
+class Pause(Section):
+    length: float | None = None
+    """How long it lasts. See [the rules](docs/faults.md).
+    Unit: s. Default: 0.5, or less."""
+    reason: str = ""
+
+
+def test_a_description_gives_its_unit_and_default_and_must_be_there():
+    meaning = "How long it lasts. See [the rules](faults.md)."
+    assert generate.describe(Pause, "length") == (meaning, "s", "0.5, or less")
+    with pytest.raises(ValueError, match="reason needs a description"):
+        generate.describe(Pause, "reason")
+
+
+@pytest.mark.parametrize(
+    ("option", "model", "key"),
+    [
+        ("subject", DaySettings, "subject"),
+        ("session", DaySettings, "visit"),
+        ("task", DaySettings, "task"),
+        ("mains", FilterSettings, "mains"),
+    ],
+)
+def test_an_option_that_is_also_a_key_begins_with_the_keys_words(option, model, key):
+    helps = {own.name: own.help for own in get_command(app).commands["export"].params}
+    assert helps[option].startswith(generate.describe(model, key).meaning.partition(". ")[0])
+
+
+def test_the_index_leads_to_every_page():
+    linked = set(re.findall(r"\]\((.+?)\)", page("README.md")))
+    assert linked == {path.name for path in PAGES} - {"README.md"}
 
 
 def examples(language):

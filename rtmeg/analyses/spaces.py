@@ -28,7 +28,11 @@ _MOST_IN_REGION = 400  # sources
 
 class NoiseSettings(Section):
     baseline: tuple[float, float] | None = None
+    """A stretch of the stream to learn from, as `[start, stop]`. Results begin after it. A fit, a
+    map or a virtual sensor takes its noise from it. Unit: s."""
     noise_cov: ConfigPath | None = None
+    """An MNE covariance file that gives the noise in place of `baseline`. With neither, rtmeg
+    starts from nominal noise for each type of sensor."""
 
     @model_validator(mode="after")
     def _one_noise_model(self) -> Self:
@@ -44,11 +48,19 @@ class NoiseSettings(Section):
 
 class InverseSettings(NoiseSettings, AnalysisSettings):
     window: Seconds = 0.1
+    """The length of the data that give one result. 0 is a single sample. Unit: s."""
     hop: Seconds = 0.05
+    """The time between results. 0 gives one for every sample. Unit: s."""
     forward: ConfigPath | None = None
+    """An MNE [forward solution](docs/imaging.md#source-spaces) whose sources are scanned."""
     fixed: bool = False
+    """Whether the sources of `forward` keep to the normals of its cortex."""
     sensors: Literal["meg", "eeg", "both"] | None = None
+    """Which sensors are used: `"meg"`, `"eeg"` or `"both"`. A dipole in EEG is scanned on a 4 mm
+    grid. Default: MEG if there is any."""
     shrink: Annotated[bool, Formerly(False)] = True
+    """Whether to [make up for](docs/dipoles.md#noise) a baseline with too few independent samples.
+    If false, such a baseline gets a warning."""
 
     def shared_keys(self) -> Json:
         from rtmeg.models.systems import read_covariance

@@ -151,7 +151,9 @@ class Artefacts(AdaptiveStep):
 
 class ArtefactsSettings(StepSettings):
     step: Literal["artefacts"] = "artefacts"
+    """This step removes [heartbeats and blinks](docs/artefacts.md)."""
     kinds: Annotated[list[Literal["heart", "blink"]], Field(min_length=1)] = ["heart", "blink"]
+    """What to learn from the stream and remove: `"heart"`, `"blink"` or both."""
 
     def build(self, origin: Point | None) -> Step:
         return Artefacts(**self.arguments)

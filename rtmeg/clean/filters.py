@@ -143,12 +143,19 @@ def running_order(steps: Sequence[Step]) -> list[Step]:
 
 class FilterSettings(StepSettings):
     step: Literal["filter"] = "filter"
+    """This step applies causal filters in time."""
     highpass: Positive | None = None
+    """The edge of a Butterworth filter that removes lower frequencies. Unit: Hz."""
     lowpass: Positive | None = None
+    """The edge of a Butterworth filter that removes higher frequencies. Unit: Hz."""
     notch: Positive | Annotated[list[Positive], Field(max_length=32)] = []
+    """One frequency to remove, or a list of them. Their harmonics are not implied. Unit: Hz."""
     order: int = Field(default=4, ge=1, le=12)
+    """The order of the high-pass and the low-pass. Higher is steeper, but delays and rings more."""
     notch_width: Positive = 2.0
+    """The width of each notch. Unit: Hz."""
     mains: Positive | None = None
+    """The mains frequency. It is notched together with its multiples up to the eighth. Unit: Hz."""
 
     def build(self, origin: Point | None) -> Step:
         return Filter(**self.arguments)

@@ -78,12 +78,21 @@ def _along(axis: Matrix, position: Matrix, sites: Matrix, axes: Matrix) -> Matri
 
 class GradiometrySettings(StepSettings):
     step: Literal["gradiometry"] = "gradiometry"
+    """This step removes what the reference sensors see."""
     mode: Literal["regression", "subtract", "vendor"] = "regression"
+    """`"regression"` learns the references' weights from the stream, `"subtract"` takes from each
+    sensor its nearest reference, and `"vendor"` uses CTF's stored weights."""
     grade: int = Field(default=3, ge=0, le=3)
+    """CTF's compensation grade, for `"vendor"`."""
     window: PositiveSeconds = 5.0
+    """How much of the past the regression learns from. Unit: s."""
     hop: PositiveSeconds = 0.1
+    """The time between updates of the regression. Unit: s."""
     steady: Safeguard = True
+    """Whether the step learns from a drift-free copy and updates without a jump. If false, it
+    learns from the samples as they come."""
     protect: Safeguard = True
+    """Whether anything that has the pattern of a source in the brain is left in the data."""
 
     def build(self, origin: Point | None) -> Step:
         if self.mode == "vendor":

@@ -183,8 +183,13 @@ class AMM(SplittingStep):
 
 class HfcSettings(StepSettings):
     step: Literal["hfc"] = "hfc"
+    """Homogeneous field correction removes the smoothest fields across the array."""
     order: int = Field(default=1, ge=1, le=3)
+    """1 removes uniform fields, 2 also removes their gradients, and 3 goes one order further."""
     extended: Extended | None = None
+    """With this, the step also removes [the room's own
+    patterns](docs/cleaning.md#the-rooms-own-patterns). They are learnt from `[start, stop]` in
+    seconds of the stream, or from the FIF recording that is named."""
 
     def build(self, origin: Point | None) -> Step:
         return centred(HFC(self.order, source_of(self.extended)), origin)
@@ -192,14 +197,29 @@ class HfcSettings(StepSettings):
 
 class AmmSettings(StepSettings):
     step: Literal["amm"] = "amm"
+    """Adaptive multipole modelling separates the brain's fields from the room's, for sensors on the
+    scalp."""
     int_order: int = Field(default=9, ge=1, le=15)
+    """The highest order of the terms that describe the brain's fields."""
     ext_order: int = Field(default=2, ge=1, le=8)
+    """The highest order of the terms that describe the room's fields."""
     window: PositiveSeconds | None = None
+    """Setting this switches on the temporal extension, which learns from this much of the past.
+    Unit: s."""
     hop: PositiveSeconds = 0.5
+    """The time between updates of the temporal extension. Unit: s."""
     correlation: Correlation = 0.98
+    """The temporal extension removes what correlates at least this strongly between the internal
+    terms and the rest."""
     steady: Safeguard = True
+    """Whether the step learns from a drift-free copy and updates without a jump. If false, it
+    learns from the samples as they come."""
     protect: Safeguard = True
+    """Whether anything that has the pattern of a source in the brain is left in the data."""
     extended: Extended | None = None
+    """With this, the step also removes [the room's own
+    patterns](docs/cleaning.md#the-rooms-own-patterns). They are learnt from `[start, stop]` in
+    seconds of the stream, or from the FIF recording that is named."""
 
     def build(self, origin: Point | None) -> Step:
         keys = self.arguments

@@ -242,18 +242,37 @@ def informative_terms(internal: Matrix, scale: Vector, degree: Indices) -> Indic
 
 class SssSettings(StepSettings):
     step: Literal["sss"] = "sss"
+    """Signal space separation keeps the fields that come from inside the helmet."""
     int_order: int = Field(default=8, ge=1, le=15)
+    """The highest order of the terms that describe the brain's fields."""
     ext_order: int = Field(default=3, ge=0, le=8)
+    """The highest order of the terms that describe the room's fields."""
     regularize: bool = True
+    """Whether internal terms that carry mostly noise are dropped."""
     window: PositiveSeconds | None = None
+    """Setting this switches on the temporal extension, which learns from this much of the past.
+    Unit: s."""
     hop: PositiveSeconds = 0.5
+    """The time between updates of the temporal extension. Unit: s."""
     correlation: Correlation = 0.98
+    """The temporal extension removes what correlates at least this strongly between the internal
+    terms and the rest."""
     calibration: ConfigPath | None = None
+    """The system's fine calibration file, `sss_cal.dat`."""
     cross_talk: ConfigPath | None = None
+    """The system's cross-talk file, `ct_sparse.fif`."""
     steady: Safeguard = True
+    """Whether the step learns from a drift-free copy and updates without a jump. If false, it
+    learns from the samples as they come."""
     protect: Safeguard = True
+    """Whether anything that has the pattern of a source in the brain is left in the data."""
     movement: bool | ConfigPath = False
+    """`true` [rebuilds the signals](docs/movement.md) as at the head's first pose, and the name of
+    a FIF recording as at that recording's pose. It needs `[tracking]`."""
     extended: Extended | None = None
+    """With this, the step also removes [the room's own
+    patterns](docs/cleaning.md#the-rooms-own-patterns). They are learnt from `[start, stop]` in
+    seconds of the stream, or from the FIF recording that is named."""
 
     def build(self, origin: Point | None) -> Step:
         from rtmeg.models.recordings import read_pose

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtmeg.cli.options import positive
+from rtmeg.cli.options import RecordingOrConfig, positive
 from rtmeg.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 
 
 def check(
-    path: Annotated[Path, typer.Argument(metavar="RECORDING|CONFIG")],
+    path: RecordingOrConfig,
     config: Annotated[
-        Path | None, typer.Option(metavar="TOML", help="Its [sensors] describes the array.")
+        Path | None,
+        typer.Option(metavar="TOML", help="A config whose [sensors] describes the array."),
     ] = None,
     duration: Annotated[
         float, typer.Option(metavar="S", callback=positive, help="Read this many seconds.")

@@ -6,31 +6,56 @@ from typing import Annotated
 
 import typer
 
+from rtmeg.cli.options import RunFolder
 from rtmeg.errors import InputError
 
 
 def export(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    folder: RunFolder,
     bids: Annotated[Path, typer.Option(metavar="ROOT", help="The data set, new or existing.")],
     subject: Annotated[
-        str | None, typer.Option(metavar="S", help="By default, the run's own.")
+        str | None,
+        typer.Option(
+            metavar="S",
+            help="The person's label, in letters and digits. By default, the run's own.",
+        ),
     ] = None,
     task: Annotated[
-        str | None, typer.Option(metavar="T", help="By default, the run's own.")
+        str | None,
+        typer.Option(
+            metavar="T", help="The task's label, in letters and digits. By default, the run's own."
+        ),
     ] = None,
     session: Annotated[
         str | None,
-        typer.Option("--session", "--visit", metavar="V", help="By default, the run's visit."),
+        typer.Option(
+            "--session",
+            "--visit",
+            metavar="V",
+            help="The visit's label, in letters and digits. By default, the run's own.",
+        ),
     ] = None,
     run: Annotated[
-        int | None, typer.Option(min=0, max=9999, metavar="N", help="By default, the run's number.")
+        int | None,
+        typer.Option(
+            min=0,
+            max=9999,
+            metavar="N",
+            help="The number that tells runs of one task apart. By default, the run's own.",
+        ),
     ] = None,
     empty_room: Annotated[
         Path | None,
-        typer.Option(metavar="DIR|FILE", help="Export and link it. By default, the run's own."),
+        typer.Option(
+            metavar="DIR|FILE",
+            help="An empty room to export too, and to link. By default, the run's own.",
+        ),
     ] = None,
     mains: Annotated[
-        float | None, typer.Option(min=1, max=1000, metavar="HZ", help="The mains frequency.")
+        float | None,
+        typer.Option(
+            min=1, max=1000, metavar="HZ", help="The mains frequency. By default, it is found."
+        ),
     ] = None,
     anonymise: Annotated[
         bool,

@@ -6,23 +6,32 @@ from typing import Annotated
 import typer
 
 from rtmeg.anatomy.progress import progress_shown
-from rtmeg.cli.options import ConfigFile
+from rtmeg.cli.options import ConfigFile, RecordingOrConfig, RunFolder
 
 
 def process(
-    recordings: list[Path],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder, new or empty.")],
+    recordings: Annotated[
+        list[Path], typer.Argument(help="Recordings, run folders or a BIDS folder.")
+    ],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The run folder to write. Several recordings get a subfolder each."
+        ),
+    ],
     config: Annotated[
         list[Path] | None,
         typer.Option(
-            metavar="TOML", help="Repeat it to compare several. With none, a chain is chosen."
+            metavar="TOML",
+            help="The config to use; repeat it to compare several. Without one, a chain is chosen.",
         ),
     ] = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, max=256, metavar="N", help="Use this many local processes.")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Use this Dask cluster in place of --jobs."),
     ] = None,
 ) -> None:
     """Process recordings or a BIDS folder as fast as possible, skipping nothing."""
@@ -32,9 +41,7 @@ def process(
         process_all(recordings, config or [], out, jobs, scheduler)
 
 
-def inspect(
-    path: Annotated[Path, typer.Argument(metavar="RECORDING|CONFIG")], config: ConfigFile = None
-) -> None:
+def inspect(path: RecordingOrConfig, config: ConfigFile = None) -> None:
     """Say what a recording or a rig holds, what would be done with it, and what is wrong."""
     from rtmeg.cli.terminal import printable
     from rtmeg.jobs.inspection import inspect_job
@@ -48,7 +55,7 @@ def inspect(
             print(printable(line))
 
 
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def report(folder: RunFolder) -> None:
     """Write one self-contained HTML page about a run, into its folder."""
     from rtmeg.cli.terminal import printable
     from rtmeg.report.page import write_report
@@ -57,11 +64,16 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 
 def nifti(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    folder: RunFolder,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="By default, sources.nii.gz in the folder.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The file to write. By default, sources.nii.gz in the folder."
+        ),
     ] = None,
-    mean: Annotated[bool, typer.Option("--mean", help="One volume: the mean of the maps.")] = False,
+    mean: Annotated[
+        bool, typer.Option("--mean", help="Write one volume, the mean of the maps.")
+    ] = False,
 ) -> None:
     """Export the source maps that [imaging] save has kept as NIfTI."""
     from rtmeg.cli.terminal import printable
@@ -70,7 +82,7 @@ def nifti(
     print(printable(export_maps(folder, out, mean)))
 
 
-def recover(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def recover(folder: RunFolder) -> None:
     """Mend a run folder that a crash or a power cut left torn."""
     from rtmeg.cli.terminal import printable
     from rtmeg.folder import recover

@@ -11,7 +11,11 @@ from rtmeg.errors import InputError
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 
 
-def init(rig: Annotated[str | None, typer.Argument(metavar="RIG")] = None) -> None:
+def init(
+    rig: Annotated[
+        str | None, typer.Argument(metavar="RIG", help="The rig's name, such as megin.")
+    ] = None,
+) -> None:
     """Write a commented config for a rig into the current folder. With no RIG, list the rigs."""
     configs = {path.stem: path for path in sorted(CONFIGS.glob("*.toml"))}
     rigs = "".join(f"\n  {name:<10} {_purpose(path)}" for name, path in configs.items())

@@ -28,7 +28,7 @@ def demo(headless: Headless = False, duration: Duration = None, out: Out = None)
 
 
 def run(
-    config: Path,
+    config: Annotated[Path, typer.Argument(help="A config with a [source].")],
     headless: Headless = False,
     duration: Duration = None,
     out: Out = None,
@@ -56,13 +56,14 @@ def run(
 
 
 def replay(
-    recording: Path,
+    recording: Annotated[Path, typer.Argument(help="A recording or a run folder.")],
     config: ConfigFile = None,
     headless: Headless = False,
     duration: Duration = None,
     out: Out = None,
     speed: Annotated[
-        float, typer.Option(min=0.01, max=1000, metavar="X", help="Times real time.")
+        float,
+        typer.Option(min=0.01, max=1000, metavar="X", help="Stream at this many times real time."),
     ] = 1.0,
     loop: Annotated[bool, typer.Option("--loop", help="Start over at the end.")] = False,
 ) -> None:
@@ -74,14 +75,19 @@ def replay(
 
 
 def bench(
-    config: Path,
+    config: Annotated[Path, typer.Argument(help="The config to try.")],
     recording: Annotated[
-        Path | None, typer.Argument(help="Replayed in place of the config's [source].")
+        Path | None, typer.Argument(help="A recording to replay in place of the config's [source].")
     ] = None,
     headless: Headless = False,
     duration: Duration = None,
 ) -> None:
-    """Say whether this machine keeps up with a config, and with what headroom."""
+    """Say whether this machine keeps up with a config, and with what headroom.
+
+    It runs for about twelve seconds, recording into a temporary folder here, and prints what each
+    stage costs. The headroom is how many times that load the busiest stage, or all cores, could
+    carry. It exits non-zero if the machine does not keep up.
+    """
     from rtmeg.cli import headroom
     from rtmeg.jobs.job import job_for_config, job_for_recording
 
@@ -94,13 +100,17 @@ def bench(
 
 def view(
     address: Annotated[
-        str | None, typer.Argument(help="By default, the run on this machine.")
+        str | None,
+        typer.Argument(help="The pipeline's address. By default, that of the run on this machine."),
     ] = None,
     keys: KeyPath = None,
     participant: Annotated[
         bool, typer.Option("--participant", help="Show the feedback alone, full screen.")
     ] = False,
-    screen: Annotated[int, typer.Option(min=0, metavar="N", help="The participant's screen.")] = 0,
+    screen: Annotated[
+        int,
+        typer.Option(min=0, metavar="N", help="The number of the participant's screen, from 0."),
+    ] = 0,
 ) -> None:
     """Attach a display to a running pipeline."""
     from rtmeg.display.screen import screen_problem
@@ -121,13 +131,21 @@ def emulate(
     device: Annotated[
         str,
         typer.Argument(
-            help="lsl, fieldtrip, neuro1, qzfm, qtfm, qtfm-gen1, serial or serial-binary."
+            help="One of lsl, fieldtrip, neuro1, qzfm, qtfm, qtfm-gen1, serial and serial-binary."
         ),
     ],
     source: Annotated[
-        Path | None, typer.Argument(metavar="[RECORDING|CONFIG]", help="By default, the simulator.")
+        Path | None,
+        typer.Argument(
+            metavar="[RECORDING|CONFIG]", help="What to serve. By default, the simulator."
+        ),
     ] = None,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="For TCP; 0 is any free one.")] = 0,
+    port: Annotated[
+        int,
+        typer.Option(
+            min=0, max=65535, metavar="N", help="The TCP port to serve on. 0 is any free one."
+        ),
+    ] = 0,
     save: Annotated[
         Path | None, typer.Option(metavar="TOML", help="Write a config that reads the device.")
     ] = None,

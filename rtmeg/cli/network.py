@@ -9,9 +9,12 @@ from rtmeg.cli.options import KeyPath
 
 
 def keys(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path("keys"),
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="The folder of keys.")] = Path(
+        "keys"
+    ),
     clients: Annotated[
-        list[str] | None, typer.Argument(help='By default, one named "client".')
+        list[str] | None,
+        typer.Argument(help='The clients\' names. By default, there is one named "client".'),
     ] = None,
 ) -> None:
     """Make key pairs for the pipeline's host and its clients. Existing ones are kept."""
@@ -28,11 +31,14 @@ def keys(
 
 
 def stage(
-    address: str,
-    names: Annotated[list[str] | None, typer.Argument(help="By default, all remote ones.")] = None,
+    address: Annotated[str, typer.Argument(help="The pipeline's address, such as tcp://rig:5555.")],
+    names: Annotated[
+        list[str] | None, typer.Argument(help="The stages to run. By default, all remote ones.")
+    ] = None,
     keys: KeyPath = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where a recorder writes.")
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder into which a recorder on this host writes."),
     ] = None,
 ) -> None:
     """Run stages on this host for a pipeline that lists them under [network] remote."""

@@ -12,16 +12,31 @@ def positive(value: float | None) -> float | None:
     return value
 
 
-Headless = Annotated[bool, typer.Option("--headless", help="Open no window; show a status line.")]
+Headless = Annotated[
+    bool, typer.Option("--headless", help="Open no window, and show a status line instead.")
+]
 Duration = Annotated[
     float | None,
     typer.Option(metavar="S", callback=positive, help="Stop after this many seconds of stream."),
 ]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder, new or empty.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The run folder to write. It must be new or empty."),
+]
 ConfigFile = Annotated[
-    Path | None, typer.Option("--config", metavar="TOML", help="Without one, a chain is chosen.")
+    Path | None,
+    typer.Option(
+        "--config", metavar="TOML", help="The config to use. Without one, a chain is chosen."
+    ),
+]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The run folder.")]
+RecordingOrConfig = Annotated[
+    Path,
+    typer.Argument(metavar="RECORDING|CONFIG", help="A recording, a run folder or a rig's config."),
 ]
 KeyPath = Annotated[
     Path | None,
-    typer.Option("--keys", metavar="PATH", help="Your .key_secret file, beside server.key."),
+    typer.Option(
+        "--keys", metavar="PATH", help="Your .key_secret file, which lies beside server.key."
+    ),
 ]

@@ -45,22 +45,50 @@ AnyStep = Annotated[
 
 class Config(Section):
     source: SourceSettings | None = None
+    """This section says where the samples come from. `rtmeg replay` and `rtmeg process` take them
+    from a recording instead."""
     sensors: SensorSettings = Field(default_factory=SensorSettings)
+    """This section adds to what the source says about its channels, or corrects it. Channels are
+    given by their exact names, or by globs such as `"REF*"`."""
     head: HeadSettings = Field(default_factory=HeadSettings)
+    """This section describes the head in which sources are sought. Points are in the head frame if
+    there is a head transform, and otherwise in the device frame."""
     tracking: TrackingSettings | None = None
+    """This section [follows the head](docs/tracking.md). It may be empty, and rtmeg then uses what
+    the measurement offers."""
     clean: list[AnyStep] = []
+    """Each `[[clean]]` table is one step, which its key `step` names. Steps run in the order
+    written. See [Choosing the cleaning](docs/cleaning.md) and [Methods](docs/methods.md)."""
     dipole: DipoleSettings | None = None
+    """This section fits [a current dipole](docs/dipoles.md) to each window."""
     imaging: ImagingSettings | None = None
+    """This section makes [a map of sources](docs/imaging.md) from each window. A key that the
+    method does not take is an error."""
     mvar: MvarSettings | None = None
+    """This section measures synchronization and connectivity with [a multivariate autoregressive
+    model](docs/methods.md#mvar)."""
     feedback: FeedbackSettings | None = None
+    """This section computes a feature for [neurofeedback](docs/neurofeedback.md). A key that the
+    feature does not take is an error."""
     evoked: EvokedSettings | None = None
+    """This section keeps [running averages](docs/evoked.md) around the triggers."""
     phase: PhaseSettings | None = None
+    """This section follows a rhythm's phase, and can [time pulses by it](docs/phase.md)."""
     stage: list[StageSettings] = []
+    """Each `[[stage]]` table runs [your own code](docs/neurofeedback.md#your-own-code) on windows
+    of the cleaned stream."""
     outputs: OutputSettings = Field(default_factory=OutputSettings)
+    """This section sends results to other programs and devices."""
     record: RecordSettings = Field(default_factory=RecordSettings)
+    """This section says how the recordings in the [run folder](docs/run-folder.md) are written."""
     day: DaySettings = Field(default_factory=DaySettings)
+    """This section says who and what is recorded on [a day at the rig](docs/day.md)."""
     runtime: RuntimeSettings = Field(default_factory=RuntimeSettings)
+    """This section says how a live run copes with delays. [Faults](docs/faults.md) says what is
+    promised."""
     network: NetworkSettings = Field(default_factory=NetworkSettings)
+    """This section says who may connect to a live run, and which stages run on [other
+    hosts](docs/hosts.md)."""
 
     def analyses(self) -> dict[str, AnalysisSettings]:
         """Those that are to run, by the name of their stage."""

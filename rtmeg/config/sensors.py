@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 
 class Fiducials(Section):
     nasion: Point
+    """The bridge of the nose, as `[x, y, z]`. Unit: m."""
     lpa: Point
+    """The point in front of the left ear. Unit: m."""
     rpa: Point
+    """The point in front of the right ear. Unit: m."""
 
 
 Reading = Literal["auto", "code", "bits", "voltage", "changes"]
@@ -29,9 +32,15 @@ Reading = Literal["auto", "code", "bits", "voltage", "changes"]
 
 class LineSettings(Section):
     read: Reading = "auto"
+    """How the line is read: `"auto"`, `"code"` or `"voltage"`. `"bits"` gives only the bits that
+    came on, and `"changes"` gives every change to a whole number other than zero."""
     rest: Literal["low", "high"] | None = None
+    """Whether the line rests `"low"` or `"high"` between triggers. Default: found from the line."""
     threshold: Positive | None = None
+    """Whatever goes this far from rest is a trigger, however slowly. The line is then read as a
+    voltage. Unit: V."""
     ignore: Annotated[int, Field(ge=0, lt=1 << 32)] | None = None
+    """The bits of a code to ignore, such as `0xFF00`. Default: those of the head coils."""
 
     @model_validator(mode="after")
     def _suits_the_reading(self) -> Self:
@@ -46,18 +55,39 @@ class LineSettings(Section):
 
 class SensorSettings(Section):
     geometry: ConfigPath | None = None
+    """A file with the sensors' positions and axes. [Recordings and geometry](docs/files.md) gives
+    the formats."""
     geometry_unit: Literal["m", "cm", "mm"] | None = None
+    """The unit of the positions in `geometry`: `"m"`, `"cm"` or `"mm"`."""
     slots: dict[str, str] | ConfigPath | None = None
+    """Which sensor sits in which slot of the helmet in `geometry`, as a table or as the name of a
+    file."""
     head_transform: ConfigPath | None = None
+    """A file with the transform from the device frame to the head frame. Give either this or
+    `fiducials`."""
     fiducials: Fiducials | None = None
+    """These three landmarks, in the device frame, give the head frame."""
     unit: str | None = None
+    """The unit, such as `"pT"`, of those channels in a text log or XDF file that state none."""
     monitor: bool = True
+    """Whether failing sensors are excluded as the stream goes. This applies whenever a step mixes
+    channels."""
     references: list[str] = []
+    """Reference channels, in addition to those that the source types as `ref_meg`."""
     bads: list[str] = []
+    """Bad channels, in addition to those that the source marks."""
     triggers: list[str] | None = None
+    """The channels that are read as [trigger lines](docs/triggers.md). Default: `STI101` or
+    `STI 014`, else all `stim` channels."""
     trigger_reading: Annotated[Reading, Formerly("changes")] = "auto"
+    """How the lines that `trigger_lines` does not list are read. It takes the same values as `read`
+    there."""
     trigger_lines: dict[str, LineSettings] = {}
+    """These keys [overrule the reading](docs/triggers.md#overruling-it) of single trigger lines.
+    `NAME` is a channel's name or a glob."""
     bias: Point | None = None
+    """The ambient field as `[x, y, z]` in the device frame. Giving it marks the sensors as scalar.
+    Unit: T."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -85,14 +115,29 @@ def _model_path(given: Path | str, info: ValidationInfo) -> Path | str:
 
 class HeadSettings(Section):
     origin: Point | None = None
+    """The centre of the head's sphere and of the multipoles, as `[x, y, z]`. Unit: m.
+    Default: [fitted](docs/geometry.md) to the head shape, else to the sensors."""
     radius: Annotated[float, Field(ge=0.01)] | None = None
+    """Sources are sought within this distance of `origin`. It is cut back if it comes within 2 mm
+    of a sensor. Unit: m. Default: 12 mm inside the nearest sensor, at most 0.09."""
     bem: Annotated[str | Path, AfterValidator(_model_path)] | None = None
+    """A [real head's model](docs/anatomy.md): MNE's surfaces or solution, FreeSurfer's
+    `inner_skull.surf`, or `"template"`. Sources are then sought within the skull, and not within
+    `radius`. Default: the sphere."""
     trans: ConfigPath | None = None
+    """MNE's file with the transform between the head and the MRI, in either direction."""
     mri: ConfigPath | None = None
+    """An MGZ or NIfTI volume on which sources are drawn."""
     atlas: ConfigPath | None = None
+    """A segmentation, such as `aseg.mgz`, that names the region of each source."""
     atlas_names: ConfigPath | None = None
+    """A table of the names of the atlas's labels. Default: FreeSurfer's names."""
     talairach: ConfigPath | None = None
+    """The transform that gives each source MNI coordinates. Default: `talairach.xfm`, if it is
+    found."""
     landmarks: Fiducials | None = None
+    """The template is scaled to these three landmarks, in the head frame. Without them, the
+    digitised fiducials are used."""
 
     @model_validator(mode="after")
     def _placed(self) -> Self:

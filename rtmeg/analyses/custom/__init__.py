@@ -17,12 +17,20 @@ if TYPE_CHECKING:
 
 class StageSettings(AnalysisSettings):
     name: Name
+    """The stage's name, which its topic and its table carry."""
     use: Code
+    """Your function or class, as `"file.py:name"` or `"package.module:name"`."""
     channels: Names | None = None
+    """The channels that it is given. Default: all MEG."""
     window: Seconds = 1.0
+    """The length of the data in each call. Unit: s."""
     hop: Seconds = 0.1
+    """The time between calls. Unit: s."""
     options: dict[str, Any] = {}
+    """A table of its keyword arguments."""
     units: dict[str, str] | None = None
+    """The SI units of what it returns, such as `{ value = "T" }`. Values are then shown with a
+    prefix."""
 
     @property
     def stage(self) -> str:

@@ -50,9 +50,16 @@ PAIR = Topic("pair", "Two sources", "dipole_pairs.tsv", _RANKED, occasional=True
 
 class DipoleSettings(InverseSettings):
     optimizer: Literal["gauss_newton", "lbfgs"] = "gauss_newton"
+    """How the position is refined: `"gauss_newton"` or `"lbfgs"`."""
     highpass: Annotated[float, Field(ge=0.1)] | None = None
+    """A high-pass of at least 0.1 Hz for the fit's own windows. Averages do not pass through it.
+    Unit: Hz."""
     assess: Annotated[bool, Formerly(False)] = True
+    """Whether doubtful dipoles are [flagged](docs/dipoles.md#flags), and the confidence limits are
+    taken from the noise as it is."""
     learn_noise: Annotated[bool, Formerly(False)] = True
+    """With neither `baseline` nor `noise_cov`, whether the fit is weighed by [the stream's own
+    background](docs/dipoles.md#noise)."""
 
     loads = ("rtmeg.analyses.dipole.fit", "rtmeg.analyses.dipole.scan")
 

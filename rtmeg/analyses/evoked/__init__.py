@@ -37,13 +37,24 @@ EVOKED = Topic(
 
 class EvokedSettings(AnalysisSettings):
     start: float = Field(default=-0.1, ge=-10, le=0)
+    """Where an epoch starts, counted from its trigger. Unit: s."""
     stop: float = Field(default=0.4, gt=0, le=30)
+    """Where an epoch stops, counted from its trigger. Unit: s."""
     triggers: Annotated[list[int | str], Field(min_length=1, max_length=32)] | None = None
+    """The trigger values or markers' texts to average. Each is a condition of its own.
+    Default: every trigger value, up to 32."""
     baseline: bool = True
+    """Whether each epoch's mean up to the trigger is subtracted."""
     reject: dict[Literal["mag", "grad", "eeg", "eog"], Positive] = {}
+    """Peak-to-peak limits by kind of channel, such as `{ mag = 4e-12 }`. An epoch beyond one is
+    left out. Unit: T, T/m or V."""
     reject_annotated: Annotated[bool, Formerly(False)] = True
+    """Whether epochs that touch a stretch annotated as `BAD…` are left out."""
     dipole: bool = True
+    """Whether a dipole is fitted to the average, with the settings of `[dipole]`."""
     noise: Annotated[Literal["epochs", "dipole"], Formerly("dipole")] = "epochs"
+    """What weighs the channels in that fit. `"epochs"` takes the differences between the epochs,
+    and `"dipole"` the noise model of `[dipole]`. A `noise_cov` given there is always used."""
 
     loads = ("rtmeg.analyses.evoked.averages",)
 

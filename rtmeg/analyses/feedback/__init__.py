@@ -71,17 +71,36 @@ def _table(path: Path) -> Path:
 
 class FeatureSettings(NoiseSettings):
     feature: Code = "envelope"
+    """[What is measured](docs/neurofeedback.md#features): `"envelope"`, `"power"`, `"ratio"`,
+    `"laterality"`, `"dipole"`, `"synchrony"`, `"coherence"`, `"pdc"`, `"dtf"`, or your own
+    `"file.py:name"`."""
     channels: Names | None = None
+    """The channels that the feature looks at."""
     position: Point | str | None = None
+    """In place of `channels`, a virtual sensor at `[x, y, z]` in the frame of `[head]`, or in [a
+    named region](docs/anatomy.md#regions-and-mni-coordinates). `baseline` or `noise_cov` gives its
+    noise. Unit: m."""
     radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
+    """The radius of a region around `position`. Unit: m."""
     against: Names | Point | str | None = None
+    """The other channels, or the other position, with which `laterality` compares."""
     band: Band | None = None
+    """The band that is trained, as `[low, high]`. Unit: Hz."""
     over: Band | None = None
+    """The band by whose power `ratio` divides. Unit: Hz."""
     window: PositiveSeconds | None = None
+    """The length of the data that give one value of a feature other than the envelope. Unit: s.
+    Default: 0.5."""
     delay: Annotated[float, Field(ge=0, le=5)] | None = None
+    """How far the envelope lags the signal. Longer is smoother. Unit: s. Default: 0.1."""
     reject: Positive | None = None
+    """The largest peak-to-peak swing that is no artefact. Unit: the signal's. Default: ten times
+    the usual swing."""
     options: dict[str, Any] | None = None
+    """A table of keyword arguments for your own feature."""
     unit: Annotated[str, Field(max_length=20)] | None = None
+    """The SI unit of your own feature, such as `"T"`, `"T²"` or `"A·m"`. Values are then shown with
+    a prefix."""
 
     @model_validator(mode="after")
     def _suits_the_feature(self) -> Self:
@@ -116,31 +135,52 @@ class FeatureSettings(NoiseSettings):
 
 class NamedFeatureSettings(FeatureSettings):
     name: Name
+    """The name of the feature's column."""
 
 
 class ProtocolSettings(Section):
     blocks: Annotated[
         list[tuple[Literal["baseline", "training", "rest"], Positive]], Field(min_length=1)
     ]
+    """A list of blocks with their lengths, such as `["training", 60]`. A block is `"baseline"`,
+    `"training"` or `"rest"`. Unit: s."""
     repeat: int = Field(default=1, ge=1, le=1000)
+    """How many times the blocks are gone through. A leading baseline runs only once."""
     start: float = Field(default=0.0, ge=0, le=1e7)
+    """When in the stream the first block begins. Unit: s."""
     rule: Literal["zscore", "threshold", "percentile", "staircase"] = "zscore"
+    """How the threshold is set: `"zscore"`, `"threshold"`, `"percentile"` or `"staircase"`."""
     direction: Literal["up", "down"] = "up"
+    """Whether the feature is trained `"up"` or `"down"`."""
     threshold: float | None = None
+    """The fixed threshold of the rule `"threshold"`. Unit: the feature's."""
     z: float = 0.5
+    """How many standard deviations beyond the baseline's mean `"zscore"` puts the threshold."""
     success: float = Field(default=0.5, gt=0, lt=1)
+    """The share of the time that `"percentile"` and `"staircase"` aim to reward."""
     history: PositiveSeconds = 30.0
+    """How much of the past `"percentile"` remembers. Unit: s."""
     interval: PositiveSeconds = 5.0
+    """The time between the steps of `"staircase"`. Unit: s."""
     step: Positive = 0.2
+    """The size of each step of `"staircase"`, in standard deviations."""
     sham: Annotated[ConfigPath, AfterValidator(_table)] | None = None
+    """An earlier run's folder or `feedback.tsv`, whose levels are shown in place of the
+    participant's."""
 
 
 class FeedbackSettings(FeatureSettings, AnalysisSettings):
     hop: Seconds = 0.02
+    """The time between values. Unit: s."""
     max_age: PositiveSeconds = 0.25
+    """A value that is older than this is withheld. Unit: s."""
     muscle: Annotated[bool, Formerly(False)] = True
+    """Whether feedback is withheld during [muscle activity](docs/neurofeedback.md#muscle)."""
     also: Annotated[list[NamedFeatureSettings], Field(max_length=32)] = []
+    """Each of these tables adds a further feature, which is logged beside the first."""
     protocol: ProtocolSettings | None = None
+    """The [protocol](docs/neurofeedback.md#protocols) decides when the first feature is rewarded.
+    Without one, the feature alone is published."""
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:

@@ -34,15 +34,30 @@ SYNCHRONY = Topic(
 
 class MvarSettings(AnalysisSettings):
     channels: Annotated[list[str], Field(min_length=1)] | None = None
+    """The channels to model, or to make components of. Default: all MEG."""
     components: Annotated[int, Field(ge=1)] | None = None
+    """How many principal components are modelled. They are fixed at the first unflagged window.
+    Default: 12 if there are no `channels`."""
     order: Annotated[int, Field(ge=1, le=100)] | Literal["aic", "bic"] = 6
+    """How many past samples predict the next. With `"aic"` or `"bic"`, it is chosen at the first
+    unflagged window and then held."""
     max_order: int = Field(default=12, ge=1, le=100)
+    """The highest order that `"aic"` or `"bic"` may choose."""
     window: PositiveSeconds = 1.0
+    """The length of the data that give one model. Unit: s."""
     hop: Seconds = 0.1
+    """The time between models. Unit: s."""
     decimate: int = Field(default=1, ge=1, le=1000)
+    """Only every n-th sample is modelled. This needs a low-pass in the cleaning."""
     spectra_hop: Seconds = 0.5
+    """The time between the spectra and connectivity that are published live. 0 publishes none.
+    Unit: s."""
     band: tuple[Positive, Positive] | None = None
+    """The band, as `[low, high]`, over which coherence, PDC and DTF are averaged. Unit: Hz.
+    Default: all frequencies."""
     stability: bool | None = None
+    """Whether each model's poles are checked, which for a large model costs ten times its fit. If
+    not, `stable` is NaN. Default: `true` while signals × order is at most 96."""
 
     loads = ("rtmeg.analyses.mvar.synchrony",)
 

@@ -41,25 +41,50 @@ HITS = Topic("hit", "Pulses", "pulses.tsv", units(_HITS), "", True, ("error",), 
 
 class PhaseSettings(NoiseSettings, AnalysisSettings):
     channels: Names | None = None
+    """The channels whose mean is the signal."""
     weights: list[float] | None = None
+    """One weight for each channel. The signal is then their weighted sum."""
     position: Point | str | None = None
+    """In place of `channels`, a virtual sensor as for `[feedback]`. Only this uses `noise_cov`.
+    Unit: m."""
     radius: Annotated[float, Field(ge=0, le=0.2)] | None = None
+    """The radius of a region around `position`. Unit: m."""
     orientation: Point | None = None
+    """The direction of the virtual sensor's positive current, as `[x, y, z]`. Default: learnt."""
     band: tuple[float, float] = (8.0, 13.0)
+    """The rhythm's band, as `[low, high]`. Unit: Hz."""
     adapt: bool = True
+    """Whether learning goes on after the baseline."""
     hop: float = Field(default=0.01, ge=0, le=0.02)
+    """The time between estimates, at most 0.02. Unit: s."""
     target: Target | Annotated[list[Target], Field(min_length=1, max_length=255)] | None = None
+    """The phase at which pulses are due, where 0 is the positive peak. It may also be `"random"`,
+    or a list of these. Unit: degrees. Default: no pulses."""
     seed: int = Field(default=0, ge=0)
+    """The seed for the order of the targets, and for random phases."""
     lead: float = Field(default=0.0, ge=0, le=1)
+    """The stimulator's delay. A pulse is sent this long before it is due. Unit: s."""
     margin: float = Field(default=0.015, ge=0, le=1)
+    """The time allowed for a sample to reach the analysis. It must cover the length of the device's
+    blocks. Unit: s."""
     tolerance: float = Field(default=0.002, gt=0, le=0.1)
+    """A pulse that cannot be sent this close to its time is dropped. Unit: s."""
     interval: PositiveSeconds = 1.0
+    """The least time between pulses. Unit: s."""
     strength: float = Field(default=1.5, ge=0)
+    """The least amplitude for a pulse, as a multiple of the background's amplitude in the band."""
     uncertainty: float = Field(default=20.0, gt=0, le=90)
+    """The largest expected error of the phase at which a pulse is still sent. Unit: degrees."""
     reject: Positive | None = None
+    """The largest peak-to-peak swing that is no artefact. Unit: the signal's. Default: five times
+    the usual swing."""
     blank: float = Field(default=0.0, ge=0, le=5)
+    """How long from each pulse's due time the signal holds the pulse's own artefact. That stretch
+    is bridged. Unit: s."""
     echo: str | None = None
+    """The trigger channel into which the stimulator's own trigger is wired."""
     armed: bool | None = None
+    """Whether pulses are on from the start. Default: `false` live, else `true`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
