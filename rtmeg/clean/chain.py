@@ -35,7 +35,6 @@ class Chain:
         self._exclusions = Exclusions(array, self._schedule, monitor)
         self.output, self.memory = self._schedule.output, self._schedule.memory
         self._due = 0
-        self._results: list[Result] = []
         self._checkpoints = [step.checkpoint for step in self._schedule.all_steps]
         self.doubts = geometry_doubts(array)
 
@@ -71,10 +70,7 @@ class Chain:
                     e.sample for e in rest.events if e.sample > start and e.kind not in STIMULI
                 ]
                 piece = rest.cut(start, min([self._due, *events]))
-                if tracking:
-                    piece = tracking(piece, usable)
-                    self._results += tracking.tracker.results
-                    tracking.tracker.results.clear()
+                piece = tracking(piece, usable) if tracking else piece
                 end = exclusions.screen(piece) if usable else piece.stop
                 if end == start:
                     continue  # a channel was excluded, and the others may now be screened
@@ -91,7 +87,9 @@ class Chain:
 
     def take_results(self) -> list[Result]:
         """What the tracker has found since the last call."""
-        results, self._results = self._results, []
+        tracking = self._schedule.tracking
+        queued = tracking.tracker.results if tracking else []
+        results, queued[:] = queued[:], []
         return results
 
     def new_checkpoint(self) -> dict[str, Matrix] | None:

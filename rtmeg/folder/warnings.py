@@ -47,6 +47,7 @@ class Warnings:
         for reason in () if "evoked.tsv" in empty_tables else _HEALTHY:
             del rejections[reason]
         for reason, _ in rejections.most_common(1):
-            yield f"{rejections.total()} epochs were left out, most often for: {reason}."
+            epochs = "1 epoch was" if (n := rejections.total()) == 1 else f"{n} epochs were"
+            yield f"{epochs} left out, most often for: {reason}."
         if self._shown is False:
             yield "No feedback was given: training was not reached, or every value was withheld."

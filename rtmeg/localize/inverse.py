@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
 from math import ceil, inf
 
@@ -12,7 +11,6 @@ from rtmeg.errors import InputError
 from rtmeg.kernels import INDEX, MATRIX, kernel_for
 from rtmeg.localize.baseline import Baseline, RobustBaseline
 from rtmeg.localize.prefilter import Prefilter
-from rtmeg.localize.space import SourceSpace
 from rtmeg.localize.whitening import (
     SAMPLES_PER_DIMENSION,
     Covariance,
@@ -32,9 +30,6 @@ from rtmeg.types import Indices, Matrix, Vector
 
 # A few seconds of baseline leave the smallest eigenvalues too small.
 _BASELINE_LOADING = 0.1
-# Adaptive cleaning may change a sample of lead fields by this share before all are renewed.
-_PROBES, _LEAD_TOLERANCE = 50, 0.01
-_MOVED_TOLERANCE = 0.03  # the same for a tracked head: about a millimetre
 _FAR = 0.008  # m that the head may move before what was prepared for its pose is renewed
 _TRANSFER_ERROR = 0.1
 # Compensation drops terms as the head moves, while the window's older samples still hold them. So
@@ -327,42 +322,3 @@ class InverseAnalysis(WindowedAnalysis):
         if self._span:
             noise = f"noise from {self._span[0]:g} to {self._span[1]:g} s"
         return f"{self._prefilter.label}, {noise}" if self._prefilter else noise
-
-
-class SpaceAnalysis(InverseAnalysis):
-    """An inverse on a source space, whose many lead fields are whitened again only when it matters."""
-
-    def __init__(
-        self,
-        array: SensorArray,
-        space: SourceSpace,
-        window: float,
-        hop: float,
-        baseline: Sequence[float] | None,
-        noise_cov: Covariance | None,
-        operator: Operator | None,
-    ) -> None:
-        if len(space.lead) != len(array):
-            raise InputError("The source space was made for another array.")
-        super().__init__(array, space.picks, window, hop, baseline, noise_cov, operator)
-        self.space = space
-        self._some_leads = space.lead[:, :: max(1, len(space) // _PROBES)].reshape(len(array), -1)
-
-    @abstractmethod
-    def use_lead(self, lead: Matrix) -> None:
-        """Take in new whitened lead fields, (sources, axes, rank)."""
-
-    def head_centre(self) -> Vector:
-        with suppress(InputError):
-            return super().head_centre()
-        return self.space.positions.mean(axis=0)
-
-    def prepare(self) -> None:
-        self._probed = self.lead_weights @ self._some_leads
-        self.use_lead(self.space.seen_through(self.lead_weights))
-
-    def adapt(self) -> None:
-        change = np.linalg.norm(self.lead_weights @ self._some_leads - self._probed)
-        tolerance = _MOVED_TOLERANCE if self.operator.pose else _LEAD_TOLERANCE
-        if change > tolerance * np.linalg.norm(self._probed):
-            self.prepare()

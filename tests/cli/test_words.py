@@ -28,7 +28,7 @@ def test_epochs_lost_to_edges_and_warm_up_matter_only_if_none_is_left():
     assert not list(warnings.lines([]))
     assert "3 epochs were left out" in list(warnings.lines(["evoked.tsv"]))[-1]
     warnings.note(Result.of_event(Event(0, "rejected", "1: A swings too far")))
-    assert list(warnings.lines([])) == ["1 epochs were left out, most often for: A swings too far."]
+    assert list(warnings.lines([])) == ["1 epoch was left out, most often for: A swings too far."]
 
 
 def test_a_slow_start_counts_its_seconds_and_names_the_stages_that_it_waits_for(

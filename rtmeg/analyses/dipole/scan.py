@@ -10,8 +10,8 @@ from rtmeg.analyses.dipole.noise import SHAPE_PROBES, weigh, widening
 from rtmeg.analyses.dipole.pair import scan_pair
 from rtmeg.analyses.dipole.verdict import CHI2_95, Dipole, Pair
 from rtmeg.analyses.imaging.methods.common import audible_axes, orthonormal
-from rtmeg.localize.inverse import SpaceAnalysis
 from rtmeg.localize.space import SourceSpace
+from rtmeg.localize.space_analysis import SpaceAnalysis
 from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.head import fit_sphere

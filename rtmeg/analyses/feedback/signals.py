@@ -7,8 +7,8 @@ import numpy as np
 
 from rtmeg.analyses.imaging.methods.common import orthonormal
 from rtmeg.errors import InputError, listing
-from rtmeg.localize.inverse import SpaceAnalysis
 from rtmeg.localize.space import SourceSpace
+from rtmeg.localize.space_analysis import SpaceAnalysis
 from rtmeg.localize.whitening import Covariance
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator, selector

@@ -9,8 +9,8 @@ import numpy as np
 from rtmeg.analyses.imaging.methods.choice import check_settings, make_method
 from rtmeg.analyses.imaging.methods.common import Estimate, Model
 from rtmeg.errors import InputError
-from rtmeg.localize.inverse import SpaceAnalysis
 from rtmeg.localize.space import SourceSpace
+from rtmeg.localize.space_analysis import SpaceAnalysis
 from rtmeg.localize.whitening import Covariance, make_whitener
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Operator
