@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rtmeg.cli.init import CONFIGS
 from rtmeg.cli.options import ConfigFile, Duration, Headless, KeyPath, Out
 from rtmeg.errors import InputError
 
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
     from rtmeg.jobs.job import Job
     from rtmeg.runtime.day.desk import Desk
 
-# Beside the package, in a checkout and in an install alike.
-_CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 _RUNS = Path("runs")
 
 
@@ -24,7 +23,7 @@ def demo(headless: Headless = False, duration: Duration = None, out: Out = None)
     """Run a simulated OPM helmet through the whole pipeline."""
     from rtmeg.jobs.job import job_for_config
 
-    _stream(job_for_config(_CONFIGS / "demo.toml", duration), out, headless)
+    _stream(job_for_config(CONFIGS / "demo.toml", duration), out, headless)
 
 
 def run(
