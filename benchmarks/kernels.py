@@ -86,7 +86,7 @@ def mvar(raw: mne.io.RawArray, stability: bool) -> Figure:
         "s",
         ("statsmodels", peer / 10),
         ("one Cholesky", floor / 100),
-        faster=None if stability else 40,
+        faster=30 if stability else 50,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from rtmeg.kernels import kernel
 from rtmeg.types import Matrix, Vector
 
 _SQUARINGS = 14
@@ -83,15 +84,12 @@ class MvarModel:
     def stable(self) -> bool:
         """Whether every pole lies inside the unit circle."""
         d, scale = self.n_signals, np.sqrt(self.noise.diagonal())
+        top = np.hstack(list(self.coefficients * scale / scale[:, None]))
+        if _powers_shrink(np.ascontiguousarray(top)):
+            return True
         companion = np.eye(d * self.order, k=-d)
-        companion[:d] = np.hstack(list(self.coefficients * scale / scale[:, None]))
-        # A power with a norm below one proves it, at a fraction of the eigenvalues' cost.
-        power = companion
-        for _ in range(_SQUARINGS):
-            power = power @ power
-            if not 1 <= (size := np.vdot(power, power)) < 1e12:
-                break
-        return bool(size < 1 or np.abs(np.linalg.eigvals(companion)).max() < 1)
+        companion[:d] = top
+        return bool(np.abs(np.linalg.eigvals(companion)).max() < 1)
 
     def criteria(self, name: Literal["aic", "bic"]) -> Vector:
         """The information criterion of each order from 1 to this model's, on the same equations."""
@@ -104,3 +102,35 @@ class MvarModel:
         ]
         free = d * d * np.arange(1, m + 1) + d
         return np.array(fits) + free * (2 if name == "aic" else np.log(n)) / n
+
+
+@kernel
+def _powers_shrink(top: Matrix) -> bool:
+    """Whether a power of the companion matrix with this top block row has a norm below one.
+
+    That proves stability at a fraction of the eigenvalues' cost. Each block row of a power is the
+    one below it times the companion, so a square takes a whole product for its last row only.
+    """
+    d, size = top.shape
+    power, square, head = np.empty((size, size)), np.empty((size, size)), np.empty((d, d))
+    for step in range(_SQUARINGS):
+        if step:
+            np.dot(power[size - d :], power, square[size - d :])
+        else:
+            for i in range(d):
+                for c in range(size):
+                    square[size - d + i, c] = top[i, c]
+        for at in range(size - d, 0, -d):
+            for i in range(d):
+                for c in range(d):
+                    head[i, c] = square[at + i, c]
+            np.dot(head, top, square[at - d : at])
+            for i in range(d):
+                above, below = square[at - d + i], square[at + i, d:]
+                for c in range(len(below)):
+                    above[c] += below[c]
+        power, square = square, power
+        norm = np.dot(power.reshape(-1), power.reshape(-1))
+        if not 1 <= norm < 1e12:
+            return norm < 1
+    return False

@@ -18,7 +18,7 @@ from rtmeg.stream.block import Block, Event, Flag, Result
 from rtmeg.types import Indices, Matrix
 
 _N_FREQS = 64
-_MOST_POLES = 96  # checked unasked; beyond, the check costs ten times the fit
+_MOST_POLES = 96  # checked unasked; beyond, the check costs several times the fit
 _MEASURES = ["coherence", "pdc", "dtf"]
 
 
@@ -78,7 +78,9 @@ class Mvar(WindowedAnalysis):
                 f"[mvar] band must rise to below the Nyquist frequency, {self.rate / 2:g} Hz."
             )
         self._band = np.linspace(band[0], band[1], 9) if band else self._freqs[::4]
-        SlidingMvar(1, 4).fit(np.eye(16)[1:9:5], 16)  # compiles the kernel before the first sample
+        # Compiles the kernels before the first sample.
+        if (spare := SlidingMvar(1, 4).fit(np.eye(16)[1:9:5], 16)) and stability is not False:
+            _ = spare.stable
         self._bads: tuple[str, ...] | None = None
         self._changed: list[str] = []
         self._shifted_until = 0
