@@ -5,8 +5,6 @@ A moment of free direction counts by its length. Each step solves `(AᵀA + ρP)
 of over-relaxation solve it sooner than its sparse factor, which fills in on a volume grid.
 """
 
-from math import sqrt
-
 import numpy as np
 
 from rtmeg.analyses.imaging.methods.common import (
@@ -45,22 +43,61 @@ def _relax(starts: Indices, neighbours: Indices, target: Matrix, x: Matrix, swee
 
 
 @kernel
+def _relax_moments(
+    starts: Indices, neighbours: Indices, target: Matrix, x: Matrix, axes: tuple[int, ...]
+) -> None:
+    """`_relax` for up to three columns, whose sums stay in registers.
+
+    A tuple's length is part of its type, so the tests of `len(axes)` are settled when compiling.
+    """
+    k, relaxation = len(axes), np.float32(_RELAXATION)
+    goal, flat = target.reshape(-1), x.reshape(-1)
+    one, two, step = np.uint64(k > 1), np.uint64(k - 1), np.uint64(k)
+    for _ in range(_SWEEPS):
+        for i in range(len(x)):
+            own = step * np.uint64(i)
+            a, b, c = goal[own], goal[own + one], goal[own + two]
+            at, stop = np.uint64(starts[i]), np.uint64(starts[i + 1])
+            share = relaxation / np.float32(1 + starts[i + 1] - starts[i])
+            while at < stop:
+                other = step * np.uint64(neighbours[at])
+                a, b, c = a + flat[other], b + flat[other + one], c + flat[other + two]
+                at += np.uint64(1)
+            flat[own] += share * a - relaxation * flat[own]
+            if k > 1:
+                flat[own + one] += share * b - relaxation * flat[own + one]
+            if k > 2:
+                flat[own + two] += share * c - relaxation * flat[own + two]
+
+
+@kernel
 def _shrink(
-    pairs: Indices, s: Matrix, thresholds: Vector, sparse: Matrix, dual: Matrix, target: Matrix
+    pairs: Indices,
+    s: Matrix,
+    thresholds: Vector,
+    sparse: Matrix,
+    dual: Matrix,
+    target: Matrix,
+    axes: tuple[int, ...],
 ) -> None:
     """Soft-threshold each `s[i] - s[j]`, or `s[i]` where j is -1; add their pull to `target`."""
+    k, zero = np.uint64(len(axes)), np.float32(0)
+    moments, kept, left, pulls = s.ravel(), sparse.ravel(), dual.ravel(), target.ravel()
     for e in range(len(pairs)):
-        i, j, threshold, size = pairs[e, 0], pairs[e, 1], thresholds[e], 0.0
-        for c in range(s.shape[1]):
-            dual[e, c] += s[i, c] - (s[j, c] if j >= 0 else 0.0)
-            size += dual[e, c] * dual[e, c]
-        kept = 1 - threshold / sqrt(size) if size > threshold * threshold else 0.0
-        for c in range(s.shape[1]):
-            sparse[e, c] = kept * dual[e, c]
-            dual[e, c] -= sparse[e, c]
-            target[i, c] += sparse[e, c] - dual[e, c]
-            if j >= 0:
-                target[j, c] -= sparse[e, c] - dual[e, c]
+        own, i, j = k * np.uint64(e), k * np.uint64(pairs[e, 0]), k * np.uint64(pairs[e, 1])
+        paired, threshold, size = pairs[e, 1] >= 0, np.float32(thresholds[e]), zero
+        for c in range(k):
+            value = left[own + c] + moments[i + c] - (moments[j + c] if paired else zero)
+            left[own + c] = value
+            size += value * value
+        share = np.float32(1) - threshold / np.sqrt(size) if size > threshold * threshold else zero
+        for c in range(k):
+            value = left[own + c]
+            part = share * value
+            kept[own + c], left[own + c] = part, value - part
+            pulls[i + c] += part - (value - part)
+            if paired:
+                pulls[j + c] -= part - (value - part)
 
 
 class Admm:
@@ -76,23 +113,24 @@ class Admm:
         columns = np.ascontiguousarray(lead.reshape(len(lead), -1), dtype=np.float32)
         smoothed = np.zeros_like(columns)
         _relax(*self._graph, columns, smoothed, _EXACT_SWEEPS)
-        self._lead, self._smoothed = (m.reshape(-1, lead.shape[2]) for m in (columns, smoothed))
-        self._power, self._directions = np.linalg.eigh(
-            (self._lead.T @ self._smoothed).astype(float)
-        )
+        flat, smoothed = (m.reshape(-1, lead.shape[2]) for m in (columns, smoothed))
+        self._power, self._directions = np.linalg.eigh((flat.T @ smoothed).astype(float))
+        # Products with one vector run twice as fast along the long axis.
+        self._lead, self._smoothed = np.asfortranarray(flat), np.asfortranarray(smoothed)
 
     def solve(self, x: Vector, weight: float, alpha: Vector, iterations: int) -> float:
         """Iterate with λ = `weight` and each source's α; return the squared misfit of a unit `x`."""
         rho, (edges, nodes) = _RHO_PER_LAMBDA * weight, self._pairs
         gain = (self._directions / (self._power + rho)) @ self._directions.T
         on_edges, on_nodes = np.full(len(edges), weight / rho), alpha * weight / rho
+        axes = tuple(range(self.solution.shape[1]))
         for _ in range(iterations):
-            _relax(*self._graph, self._target, self._smooth, _SWEEPS)
+            _relax_moments(*self._graph, self._target, self._smooth, axes)
             step = (gain @ (x - self._smooth.ravel() @ self._lead)).astype(np.float32)
             s = self._smooth + (self._smoothed @ step).reshape(self._smooth.shape)
             self._target[:] = 0
-            _shrink(edges, s, on_edges, self.jumps, self._jump_dual, self._target)
-            _shrink(nodes, s, on_nodes, self.solution, self._dual, self._target)
+            _shrink(edges, s, on_edges, self.jumps, self._jump_dual, self._target, axes)
+            _shrink(nodes, s, on_nodes, self.solution, self._dual, self._target, axes)
         return float(((x - self.solution.ravel() @ self._lead) ** 2).sum())
 
 
