@@ -65,9 +65,29 @@ def run() -> Iterator[Figure]:
         repeats=3,
     )
     yield Figure("rap_music", ours, "s", ("MNE's", peer), faster=20)
-    for method in ("lcmv", "tf_music", "flo_tf_music", "sissy", "gibbs"):
+    beamformer, long = make("lcmv"), np.tile(samples, 8)
+    assert beamformer(long)  # fills its covariance
+
+    def with_mne() -> np.ndarray:
+        spread = np.cov(long[:, -beamformer.window :])
+        covariance = mne.Covariance(spread, info.ch_names, [], [], beamformer.window - 1)
+        filters = mne.beamformer.make_lcmv(
+            info, forward, covariance, 0.05, noise, pick_ori="max-power", reduce_rank=True
+        )
+        return mne.beamformer.apply_lcmv(evoked, filters).data
+
+    ours, peer = seconds(lambda: beamformer(samples), with_mne, repeats=3)
+    yield Figure(
+        "lcmv",
+        ours,
+        "s",
+        ("make_lcmv and apply_lcmv", peer),
+        ("kernel × samples", floor),
+        faster=10,
+    )
+    for method in ("tf_music", "flo_tf_music", "sissy", "gibbs"):
         analysis = make(method)
-        assert analysis(np.tile(samples, 8))  # fills the covariance of lcmv too
+        assert analysis(samples)
         [taken] = seconds(lambda analysis=analysis: analysis(samples))
         yield Figure(method, taken, "s", floor=("kernel × samples", floor), at_most=0.5)
     for method in ("sissy", "gibbs"):

@@ -3,10 +3,13 @@ from itertools import combinations
 import cvxpy
 import numpy as np
 import pytest
+from scipy.linalg import eigh
 from scipy.stats import invgamma, levy_stable
 
 from hardware_drivers.simulator.sources import stable_noise
+from rtmeg.analyses.imaging.methods.common import Model
 from rtmeg.analyses.imaging.methods.gibbs import Prior, sample_sources
+from rtmeg.analyses.imaging.methods.lcmv import Lcmv
 from rtmeg.analyses.imaging.methods.linear import choose_lambda
 from rtmeg.analyses.imaging.methods.sissy import Admm
 from rtmeg.analyses.imaging.methods.wigner import Plane, analytic
@@ -123,3 +126,23 @@ def test_stable_noise_has_scipys_distribution():
 def test_equal_shells_are_a_homogeneous_sphere():
     degrees = np.arange(1, 150)
     np.testing.assert_allclose(shell_gains(degrees, (1, 1, 1)), (2 * degrees + 1) / degrees)
+
+
+@pytest.mark.parametrize("loading", [0.05, 1e-4])
+def test_lcmv_keeps_its_digits_on_a_source_far_above_the_noise(loading):
+    rng, space = np.random.default_rng(0), row_of_sources(20, 2, 300, 0.15)[1]
+    lead = rng.standard_normal((20, 2, 300))
+    data = 1e3 * np.outer([0.6, 0.8] @ lead[7], rng.standard_normal(1500))
+    data += rng.standard_normal(data.shape)
+    method = Lcmv(loading, 50, 1)
+    method.prepare(Model(space, lead, np.arange(300), np.full(300, "mag"), np.eye(300), 1000.0))
+    covariance = np.cov(data)
+    inverse = np.linalg.inv(covariance + loading * covariance.diagonal().mean() * np.eye(300))
+    exact = []
+    for fields in lead:
+        filters = fields @ inverse
+        gain = filters @ filters.T
+        gain += 1e-12 * gain.trace() * np.eye(2)  # the floor that keeps out silent axes
+        weights = eigh(filters @ fields.T, gain)[1][:, -1] @ filters
+        exact.append(np.sqrt(np.mean((weights @ data[:, -50:]) ** 2)))
+    assert method(data).map == pytest.approx(exact, abs=1e-4 * max(exact))

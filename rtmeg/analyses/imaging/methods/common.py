@@ -72,23 +72,6 @@ def orthonormal(lead: Matrix, most: int = 3) -> tuple[Matrix, Matrix]:
     return mix @ lead, mix
 
 
-def largest_ratio(above: Matrix, below: Matrix) -> tuple[Vector, Matrix]:
-    """Per source, the most of `v·above·v / v·below·v`, and the `v` with `v·below·v = 1`."""
-    k = below.shape[1]
-    floor = 1e-12 * np.trace(below, axis1=1, axis2=2) + 1e-300
-    below = below + floor[:, None, None] * np.eye(k)
-    # Gram–Schmidt under `below`, for all sources at once; LAPACK would take them one by one.
-    basis = np.tile(np.eye(k), (len(below), 1, 1))
-    for i in range(k):
-        image = np.einsum("nj,njk->nk", basis[:, i], below)
-        norm = np.sqrt(np.maximum(np.einsum("nk,nk->n", image, basis[:, i]), floor))[:, None]
-        basis[:, i] /= norm
-        overlap = np.einsum("njk,nk->nj", basis[:, i + 1 :], image / norm)
-        basis[:, i + 1 :] -= overlap[..., None] * basis[:, i, None]
-    values, vectors = np.linalg.eigh(basis @ above @ basis.transpose(0, 2, 1))
-    return values[:, -1], np.einsum("nj,njk->nk", vectors[:, :, -1], basis)
-
-
 def leading_dimensions(lead: Matrix, precision: float = 2e-3) -> Matrix:
     """Orthonormal rows for the dimensions that the lead fields reach; the rest is only noise."""
     flat = lead.reshape(-1, lead.shape[-1])

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import eigh
 
 from rtmeg.analyses.imaging.methods.common import (
     Estimate,
     Method,
     Model,
     count_clear,
-    gram,
-    largest_ratio,
     orthonormal,
 )
 from rtmeg.analyses.imaging.methods.impulses import tame
+from rtmeg.analyses.imaging.methods.ratios import largest_ratio, row_products
 from rtmeg.analyses.imaging.methods.wigner import Plane, analytic
 from rtmeg.errors import InputError
 from rtmeg.types import Json, Matrix, Vector
@@ -24,24 +24,38 @@ _POOR_FIT = 0.93  # of the best subspace correlation
 _LONGEST_PLANE = 4096
 
 
-def rap_scan(bases: Matrix, covariance: Matrix, subspace: Matrix) -> Estimate:
+def rap_scans(bases: Matrix, covariances: list[Matrix], subspaces: list[Matrix]) -> list[Estimate]:
+    """A scan of each subspace. They share one pass over `bases`, which is bound by memory."""
+    if not subspaces:
+        return []
+    ends = np.cumsum([subspace.shape[1] for subspace in subspaces])
+    seen = np.split(_overlaps(bases, np.hstack(subspaces)), ends[:-1], axis=2)
+    return [_scan(bases, *parts) for parts in zip(covariances, subspaces, seen, strict=True)]
+
+
+def _overlaps(bases: Matrix, columns: Matrix) -> Matrix:
+    n, k, rank = bases.shape
+    return (bases.reshape(-1, rank) @ columns.astype(bases.dtype)).reshape(n, k, -1)
+
+
+def _scan(bases: Matrix, covariance: Matrix, subspace: Matrix, seen: Matrix) -> Estimate:
     """One source for each column of `subspace`, each sought with the earlier ones projected out.
 
-    The map is the best subspace correlation of any pass, and a source's value its RMS field.
+    `seen` are the overlaps of `bases` with those columns. The map is the best subspace correlation
+    of any pass, and a source's value its RMS field.
     """
     n, k, rank = bases.shape
-    flat, own = bases.reshape(-1, rank), np.broadcast_to(np.eye(k), (n, k, k))
+    # The margin keeps a source that is all but projected out from winning on rounding.
+    below, seen = np.tile((1 + 1e-4) * np.eye(k), (n, 1, 1)), seen.astype(float, order="C")
     patterns, best = np.zeros((rank, 0)), np.zeros(n)
     found: list[Json] = []
     for _ in range(subspace.shape[1]):
-        explained = np.linalg.qr(patterns)[0]
-        left = subspace - explained @ (explained.T @ subspace)
-        seen = (
-            (flat @ np.hstack([explained, left]).astype(flat.dtype)).reshape(n, k, -1).astype(float)
-        )
-        # The margin keeps a source that is all but projected out from winning on rounding.
-        below = (1 + 1e-4) * own - gram(seen[:, :, : len(found)])
-        squared, mix = largest_ratio(gram(seen[:, :, len(found) :]), below)
+        if found:
+            newest = np.linalg.qr(patterns)[0][:, -1:]
+            along = _overlaps(bases, newest).astype(float)
+            seen -= along * (newest.T @ subspace)
+            below -= row_products(along)
+        squared, mix = largest_ratio(row_products(seen), below)
         index, fit = int(squared.argmax()), np.sqrt(np.clip(squared, 0, 1))
         pattern = mix[index] @ bases[index]
         patterns = np.column_stack([patterns, pattern / max(np.linalg.norm(pattern), 1e-300)])
@@ -65,10 +79,11 @@ class RapMusic(Method):
                 f"[imaging] sources must be below the data's rank, {model.lead.shape[2]}."
             )
         self._signatures = model.signatures
-        self._bases, self._positions = (
-            orthonormal(model.lead)[0].astype(np.float32),
-            model.space.positions,
-        )
+        bases, self._positions = orthonormal(model.lead)[0], model.space.positions
+        heard = max(1, int(bases.any(axis=(0, 2)).sum()))  # in a sphere, no third pattern is
+        self._bases = bases[:, :heard].astype(np.float32, order="C")
+        products = row_products(np.ones((1, 1, 1)))
+        largest_ratio(products, products)  # compiles the kernels before the first sample
         if self.p is not None:
             # Adaptive cleaning turns an impulse into lasting interference on its sensor. As
             # candidates of their own, sensors keep that from being taken for a source.
@@ -81,7 +96,7 @@ class RapMusic(Method):
         covariance = data @ data.T / data.shape[1]
         power, directions = np.linalg.eigh(covariance)
         count = self.count or min(count_clear(power, data.shape[1]), _MOST_SOURCES)
-        return self._ranked([rap_scan(self._bases, covariance, directions[:, -count:])])
+        return self._ranked(rap_scans(self._bases, [covariance], [directions[:, -count:]]))
 
     def _ranked(self, scans: list[Estimate]) -> Estimate:
         n = len(self._positions)
@@ -131,10 +146,14 @@ class TfMusic(RapMusic):
     def __call__(self, data: Matrix, sample: int = 0) -> Estimate:
         data = data if self.p is None else tame(data, self.p, self._signatures)
         data = np.pad(data, ((0, 0), (self._plane.n - data.shape[1], 0)))  # cut short by a gap
-        signal, scans = analytic(data), []
-        for region in self._boxes or self._plane.regions(signal, self.count or _MOST_SOURCES):
-            covariance = self._plane.covariance(signal, region)
-            power, directions = np.linalg.eigh(covariance)
-            count = min(int((power > 0.2 * power[-1]).sum()), self.count or 2) or 1
-            scans.append(rap_scan(self._bases, covariance, directions[:, -count:]))
-        return self._ranked(scans)
+        signal, rank = analytic(data), len(data)
+        regions = self._boxes or self._plane.regions(signal, self.count or _MOST_SOURCES)
+        covariances, subspaces = [self._plane.covariance(signal, r) for r in regions], []
+        wanted = max(rank - (self.count or 2), 0), rank - 1
+        for covariance in covariances:
+            if not np.isfinite(covariance).all():
+                raise np.linalg.LinAlgError("The distribution overflows.")
+            power, directions = eigh(covariance, subset_by_index=wanted, check_finite=False)
+            count = int((power > 0.2 * power[-1]).sum()) or 1
+            subspaces.append(directions[:, -count:])
+        return self._ranked(rap_scans(self._bases, covariances, subspaces))

@@ -42,7 +42,12 @@ class Plane:
         """The real part of the spatial distribution, summed over a region and scaled as a covariance."""
         weights = np.zeros((self.n, self.n), np.complex64)
         weights[self._pairs] = self._taper * np.fft.fft(region)[self._times, self._lags]
-        return (signal @ weights @ signal.conj().T).real.astype(float) / (2 * self.n * self.bins)
+        # Lags pair even samples with even ones, and odd with odd.
+        halves = [np.ascontiguousarray(signal[:, first::2]) for first in (0, 1)]
+        weighted = [half @ weights[i::2, i::2].copy() for i, half in enumerate(halves)]
+        # Read as real numbers, two rows multiply to the real part of their Hermitian product.
+        left, right = (np.hstack(parts).view(np.float32) for parts in (weighted, halves))
+        return left @ right.T / (2 * self.n * self.bins)
 
     def box(self, start: float, stop: float, low: float, high: float) -> Matrix:
         """A region given in samples and cycles per sample, at least one cell in size."""
