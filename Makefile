@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/rtmeg demo $(ARGS)
 
+# The demo compiles the kernels once, which each test worker would otherwise do for itself.
 test: .venv/.dev-installed
+	$(BIN)/rtmeg demo --headless --duration 0.2 >/dev/null
 	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 check: .venv/.dev-installed

@@ -287,9 +287,10 @@ class InverseAnalysis(WindowedAnalysis):
             # measures that; nominal noise must be taken through the new operator.
             least = _FADED if compensated(self.array) else None
             correction = rewhitener(weights * self.array.nominal_noise, least)
-            if self.learn_noise:
-                # What is learnt outlasts the correction, which therefore must not turn the space:
-                # a triangular one does, by an amount that depends on an arbitrary basis.
+            if self.learn_noise or self.shrink:
+                # What is learnt or prepared outlasts the correction, which therefore must not turn
+                # the space: a triangular one does, by an amount that depends on an arbitrary basis.
+                # Runs that were stored before either setting keep theirs.
                 power, directions = np.linalg.eigh(correction.T @ correction)
                 correction = directions * np.sqrt(power) @ directions.T
             self.correction = correction

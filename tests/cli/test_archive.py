@@ -56,7 +56,9 @@ def test_a_local_cluster_equals_the_serial_run_and_a_rerun_resumes(archive, tmp_
         process_all([archive], configs, serial, None, None)
     options = [word for config in configs for word in ("--config", config)]
     run("process", archive, *options, "--out", parallel, "--jobs", 2, ok=False)
-    assert tables(parallel) == tables(serial)
+    # In a new process too: one that has just compiled the kernels rounds a little differently.
+    run("process", archive, *options, "--out", tmp_path / "alone", ok=False)
+    assert tables(parallel) == tables(tmp_path / "alone")
     summary = rows(serial / "summary.tsv")
     assert [row["state"] for row in summary] == ["complete", "complete", "failed"] * 2
     assert (summary[0]["seconds"], summary[0]["bads"]) == ("2.5", "1") and "not a FIF" in summary[

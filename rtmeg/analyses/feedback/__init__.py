@@ -176,6 +176,9 @@ class FeedbackSettings(FeatureSettings, AnalysisSettings):
     """A value that is older than this is withheld. Unit: s."""
     muscle: Annotated[bool, Formerly(False)] = True
     """Whether feedback is withheld during [muscle activity](docs/neurofeedback.md#muscle)."""
+    shrink: Annotated[bool, Formerly(False)] = True
+    """Whether a virtual sensor [makes up for](docs/dipoles.md#noise) a baseline with too few
+    independent samples."""
     also: Annotated[list[NamedFeatureSettings], Field(max_length=32)] = []
     """Each of these tables adds a further feature, which is logged beside the first."""
     protocol: ProtocolSettings | None = None

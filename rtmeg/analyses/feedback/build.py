@@ -123,7 +123,9 @@ class _FeatureMaker:
             return Channels.named(self.array, place, self.operator)
         noise_cov = read_covariance(s.noise_cov) if s.noise_cov else None
         space = self._region(place, s.radius or 0.0)
-        return VirtualSensor(self.array, space, s.baseline, noise_cov, self.operator)
+        sensor = VirtualSensor(self.array, space, s.baseline, noise_cov, self.operator)
+        sensor.shrink = not self.config.feedback or self.config.feedback.shrink
+        return sensor
 
     def _region(self, centre: Sequence[float] | str, radius: float) -> SourceSpace:
         return region_space(self.config.head, self.array, centre, radius)

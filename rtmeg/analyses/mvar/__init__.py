@@ -56,7 +56,7 @@ class MvarSettings(AnalysisSettings):
     """The band, as `[low, high]`, over which coherence, PDC and DTF are averaged. Unit: Hz.
     Default: all frequencies."""
     stability: bool | None = None
-    """Whether each model's poles are checked, which for a large model costs ten times its fit. If
+    """Whether each model's poles are checked, which for a large model costs three times its fit. If
     not, `stable` is NaN. Default: `true` while signals × order is at most 96."""
 
     loads = ("rtmeg.analyses.mvar.synchrony",)
