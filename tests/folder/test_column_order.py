@@ -9,7 +9,7 @@ from rtmeg.text.tables import read_rows
 def test_later_columns_follow_flags_and_users_columns_precede_it(tmp_path):
     config = Config(dipole={}, feedback={"channels": ["a"], "band": [8, 12]})
     folder = RunFolder(tmp_path / "run", SensorArray.create("ab", 100), config, {})
-    values = dict.fromkeys(DIPOLE.columns, 1.0) | {"chi2": 7}
+    values = dict.fromkeys(DIPOLE.order()[2:], 1.0) | {"chi2": 7}
     del values["flags"]
     folder.write([Result("dipole", 9, values, 4), Result("feedback", 9, {"value": 1, "mu": 2})])
     folder.flush()
