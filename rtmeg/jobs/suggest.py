@@ -29,6 +29,7 @@ _CHANNELS_PER_TERM = 3
 _WORTHWHILE = 0.4  # a higher order must leave less than this share of the power
 _DRIFTING = 1.5  # as `Trial.drift` measures it
 _HIGHEST, _SLOW_EXCESS = 4.0, 1.15  # Hz, and as `Trial.slow_excess` measures it
+_SHORTEST = 2.0  # seconds that hold an epoch after the filter has settled
 
 Choice = tuple[AnyStep, str]
 
@@ -40,7 +41,7 @@ def suggest(array: SensorArray, recording: Recording, loop: bool) -> tuple[Confi
     steep = _with_notches(FilterSettings(highpass=min(1.0, array.sfreq / 10)), trial, mains)
     spatial = list(_spatial(array, trial, steep, duration))
     filtering, why = steep, "offsets and drift would dominate every window"
-    averaging = trial.has_triggers()
+    averaging = (duration is None or duration >= _SHORTEST) and trial.has_triggers()
     if averaging and array.sfreq > 10:
         drifting = trial.drift([step for step, _ in spatial]) > _DRIFTING
         gentle = {"highpass": 0.5, "order": 2} if drifting else {"highpass": 0.1, "order": 1}

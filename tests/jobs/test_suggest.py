@@ -102,3 +102,8 @@ def test_a_run_stored_before_the_safeguards_replays_without_them(tmp_path):
     assert [(s.steady, s.protect) for s in stored] == [(False, False), (False, True)]
     given = job_for_recording(tmp_path, tmp_path / "config.toml").config.clean
     assert all(s.steady and s.protect for s in given)
+
+
+def test_a_recording_too_short_for_an_epoch_is_not_averaged(data):
+    recording = open_recording(data / "squid" / "kit_references.con")
+    assert suggest(recording.array, recording, False)[0].evoked is None
