@@ -9,7 +9,8 @@ from rtmeg.fif.layout import mend_recording, part_path
 from rtmeg.folder import run_folder
 from rtmeg.text.decoding import existing
 
-_WATCH = 0.3
+# A writer that was killed keeps its lock until the disk has finished its last sync.
+_WATCH, _WATCHES = 0.3, 5
 
 
 def recover(folder: Path) -> list[str]:
@@ -41,12 +42,17 @@ def check_idle(folder: Path, parts: list[Path]) -> None:
     def sizes() -> list[int]:
         return [path.stat().st_size for path in sorted(folder.rglob("*.fif"))]
 
-    busy = claims.is_claimed(folder)
-    if not busy and any(run_folder.read_summary(part).get("state") == "running" for part in parts):
+    def unclosed() -> bool:
+        return any(run_folder.read_summary(part).get("state") == "running" for part in parts)
+
+    if claims.is_claimed(folder) or unclosed():
         before = sizes()
-        time.sleep(_WATCH)
-        busy = sizes() != before or claims.is_claimed(folder)
-    if busy:
+        for _ in range(_WATCHES):
+            time.sleep(_WATCH)
+            if sizes() != before:
+                break
+            if not claims.is_claimed(folder):
+                return
         raise InputError(f"{folder} is still being recorded. Stop that run first.")
 
 

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from rtmeg import InputError, SensorArray, array_from_info, open_recording
 from rtmeg.config.model import Config
+from rtmeg.fif.claims import Claim
 from rtmeg.fif.writer import FifWriter, fif_header
 from rtmeg.folder.recover import recover
 from rtmeg.folder.run_folder import RunFolder
@@ -94,7 +96,19 @@ def test_the_precision_of_a_bin_is_told_from_its_numbers(scale, rounded, tmp_pat
         assert fil_reader._precision(tmp_path / "a_meg.bin") == precision
 
 
-def test_recover_waits_for_every_writer_of_every_part(tmp_path):
+def test_recover_waits_for_a_writer_that_is_just_dying(tmp_path, monkeypatch):
+    writer = FifWriter(tmp_path / "acquired_raw.fif", fif_header(SensorArray.create("ABC", 100.0)))
+    writer.append(0, SAMPLES)
+    writer.close()
+    dying = Claim(tmp_path)
+    moments = iter([lambda: None, dying.release])
+    clock = SimpleNamespace(sleep=lambda _: next(moments)())
+    monkeypatch.setattr("rtmeg.folder.recover.time", clock)
+    assert "2000 samples" in recover(tmp_path)[0]
+
+
+def test_recover_waits_for_every_writer_of_every_part(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtmeg.folder.recover._WATCH", 0.01)
     array = SensorArray.create("ABC", 100.0)
     for place in (tmp_path, tmp_path / "part-2"):
         folder = RunFolder(place, array, Config(), {})

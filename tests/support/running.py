@@ -56,8 +56,11 @@ def wait_until(condition, what="the condition"):
 
 
 def alive(process):
+    """A killed process is a zombie from its first thread's end, but holds files until its last's."""
     with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return process.is_running() and (
+            process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
+        )
     return False
 
 
