@@ -26,11 +26,19 @@ _UNPACED_SECONDS = 10.0
 
 class FieldTripSettings(DriverSettings):
     host: str = "127.0.0.1"
+    """The computer that holds the buffer."""
     port: int = Field(default=1972, ge=1, le=65535)
+    """The buffer's TCP port."""
     unit: Unit | None = None
+    """The unit of a buffer that has no vendor's header, such as `"fT"`. It applies after the
+    buffer's resolutions, and scales no trigger channel."""
     multipliers: dict[Literal["mag", "grad", "eeg"], Positive] = {}
+    """The factors of `neuromag2ft`'s `--magmul` and the like, as in `{ mag = 1e15 }`. No header
+    records them, so only this key can undo them."""
     backlog: float = Field(default=0.0, ge=0)
+    """How much of what the buffer already holds is read first. Unit: s."""
     timeout: float = Field(default=10.0, gt=0, le=120)
+    """How long to wait for the header, and for each answer. Unit: s."""
 
 
 class FieldTripDriver(Driver):

@@ -31,12 +31,21 @@ _RATE_TOLERANCE = 0.01
 
 class LslSettings(DriverSettings):
     name: str | None = None
+    """The stream's name. Give at least one of `name`, `type` and `source_id`. Exactly one stream
+    must match, or the error lists those that were seen."""
     type: str | None = None
+    """The stream's type, such as `"MEG"`."""
     source_id: str | None = None
+    """The identifier that the sender gave the stream."""
     markers: list[str] = []
+    """The names of marker streams, whose values become events."""
     unit: Unit | None = None
+    """The unit of channels that state none, such as `"pT"`."""
     timestamps: bool = True
+    """Whether gaps are found and markers are placed by the stream's time stamps. If false, samples
+    are only counted."""
     timeout: float = Field(default=10.0, gt=0, le=120)
+    """How long to look for the stream of samples. Unit: s."""
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

@@ -23,20 +23,36 @@ _CHECKSUMS = {"sum8": lambda body: sum(body) & 0xFF, "xor8": lambda body: reduce
 
 class GenericSettings(PortSettings):
     sfreq: Positive
+    """The rate at which the device sends samples. Unit: Hz."""
     channels: Annotated[list[str], Field(min_length=1)]
+    """A name for each field of a line or frame, in order. `""` skips a field."""
     unit: Unit | None = None
+    """The unit of all the channels, such as `"nT"`."""
     units: dict[str, Unit | Literal["trigger", ""]] = {}
+    """The units of single channels, as in `{ button = "trigger" }`. `"trigger"` marks a trigger
+    channel, which is not scaled."""
     scale: float = 1.0
+    """A channel's value, in its unit, is (field − `offset`) × `scale`."""
     offset: float = 0.0
+    """The number that the device sends for a value of zero."""
     counter: str | None = None
+    """The name of the field that counts samples. It shows lost ones, and is not recorded."""
     counter_step: Positive | None = None
+    """By how much the counter advances with each sample. Default: learnt."""
     counter_wrap: Annotated[int, Field(ge=2)] | None = None
+    """The value at which the counter starts again from 0."""
     start_command: str = ""
+    """Text that is sent to the device when its port is opened."""
     delimiter: Annotated[str, Field(min_length=1)] = ","
+    """What separates the fields of a line."""
     prefix: str = ""
+    """What every line of samples begins with. Other lines are skipped if they begin with `#`."""
     sync: Annotated[str, Field(pattern=r"^( ?[0-9a-fA-F]{2})+$")] | None = None
+    """For binary frames, their first bytes in hexadecimal, such as `"AA55"`."""
     layout: str | None = None
+    """The bytes after `sync`, as a format of Python's `struct`, such as `"<H2fB"`."""
     checksum: Literal["sum8", "xor8"] | None = None
+    """`"sum8"` or `"xor8"`, if one last byte holds that checksum of the bytes in `layout`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -27,10 +27,16 @@ _RETRY_SECONDS = 1.0
 
 class PortSettings(DriverSettings):
     port: str | None = None
+    """The serial port, such as `"COM3"` or `"/dev/ttyUSB0"`. Give either this or `ports`."""
     ports: list[str] = []
+    """Several ports, each with one device."""
     baud: int = Field(default=115200, ge=50)
+    """The speed of the ports, which always use 8 data bits, no parity and 1 stop bit. Unit:
+    baud."""
     names: list[str] = []
+    """A name for each port's sensor. Default: numbered."""
     timeout: float = Field(default=5.0, gt=0, le=120)
+    """How long to wait for the first sample. Unit: s."""
 
     @property
     def paths(self) -> list[str]:

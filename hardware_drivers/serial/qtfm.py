@@ -26,11 +26,19 @@ _PROBE = 8  # lines whose timestamps must fit the rate
 
 class QtfmSettings(PortSettings):
     generation: Literal[1, 2] | None = None
+    """The sensors' generation, 1 or 2. Default: detected."""
     sfreq: Positive | None = None
+    """The sampling rate. Gen-2's time stamps are checked against it, and show its gaps. Unit: Hz.
+    Default: Gen-1 is asked; 250 for Gen-2."""
     vector: bool = False
+    """Whether Gen-2's three components are recorded too. Each is held until its next turn."""
     counter_step: Annotated[int, Field(ge=1)] | None = None
+    """By how much Gen-1's cycle counter advances with each sample. Default: learnt."""
     counter_wrap: Annotated[int, Field(ge=2)] | None = None
+    """The value at which that counter starts again from 0."""
     start_command: str = ""
+    """Text that is sent to the device when its port is opened. The vendor's own command is not
+    public."""
 
 
 class QtfmDecoder(LineDecoder):

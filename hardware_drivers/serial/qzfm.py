@@ -21,11 +21,18 @@ _TEMPERATURE_LOCK, _LASER_LOCK = b"2", b"3"
 
 class QzfmSettings(PortSettings):
     axis: Literal["x", "y", "z"] = "z"
+    """The one axis that streams: `"x"`, `"y"` or `"z"`."""
     sfreq: Positive = 200.0
+    """The rate at which the sensors send samples. Unit: Hz."""
     startup: bool = True
+    """Whether the driver starts the sensors, waits for both locks, zeroes and calibrates. If false,
+    it only selects the axis and streams."""
     startup_timeout: float = Field(default=240.0, gt=0, le=400)
+    """How long the whole start-up may take. Unit: s."""
     settle: float = Field(default=2.0, gt=0, le=60)
+    """Zeroing ends once the nulling fields have kept within `steady` for this long. Unit: s."""
     steady: Positive = 100e-12
+    """How far the nulling fields may vary and still count as steady. Unit: T."""
 
 
 class QzfmDecoder(LineDecoder):
