@@ -12,6 +12,7 @@ from hardware_drivers.checks import Unit
 from hardware_drivers.lsl.listener import MarkerListener, holds_samples
 from hardware_drivers.lsl.metadata import describe
 from hardware_drivers.lsl.placement import MarkerPlacer
+from hardware_drivers.lsl.samples import SampleReader
 from rtmeg import clock
 from rtmeg.drivers import Chunk, Driver, DriverSettings
 from rtmeg.errors import DeviceError, InputError, listing
@@ -22,7 +23,6 @@ from rtmeg.stream.live_stamps import Run, StampFollower
 from rtmeg.types import Matrix
 
 _BUFFER_SECONDS = 60
-_MOST_SAMPLES = 1024
 # liblsl first asks its known peers 0.5 s into a search, so a shorter one misses streams.
 _SEARCH_SECONDS = 1.0
 _MARKER_SECONDS = 1.0
@@ -60,6 +60,7 @@ class LslDriver(Driver):
     def __init__(self, settings: LslSettings) -> None:
         super().__init__(settings)
         self._inlet: Any = None
+        self._reader: Any = None
         self._listeners: list[MarkerListener] = []
         self._opened_before = False
 
@@ -74,7 +75,8 @@ class LslDriver(Driver):
         self._inlet = self._lsl.StreamInlet(stream, _BUFFER_SECONDS, recover=False)
         try:
             xml = self._inlet.info(settings.timeout).as_xml()
-            array, self._scales = describe(fromstring(xml), settings.unit, self.trigger_names)
+            array, scales = describe(fromstring(xml), settings.unit, self.trigger_names)
+            self._reader = SampleReader(self._inlet, scales)
             self._begin(array.sfreq)
             self._listen(seen)
             self._inlet.open_stream(settings.timeout)
@@ -131,26 +133,25 @@ class LslDriver(Driver):
 
     def read(self, timeout: float) -> Chunk | None:
         deadline = clock.monotonic() + timeout
-        while not self._pending and not self._closed:
-            self._pull(max(0.0, deadline - clock.monotonic()))
-            if clock.monotonic() >= deadline:
-                break
-        if self._closed and not self._pending:
-            raise DeviceError("The LSL stream has closed.")
-        return self._pending.popleft() if self._pending else None
+        while not self._pending:
+            if self._closed:
+                raise DeviceError("The LSL stream has closed.")
+            if timeout < 0:
+                return None
+            self._pull(timeout)
+            timeout = deadline - clock.monotonic()
+        return self._pending.popleft()
 
     def _pull(self, timeout: float) -> None:
         try:
-            samples, stamps = self._inlet.pull_chunk(
-                timeout, _MOST_SAMPLES, min_samples=1, as_numpy=True
-            )
+            data, stamps = self._reader.pull(timeout)
         except self._errors:
             self._closed = True
             self._release(self._follower.finish(self._lsl.local_clock()), None)
             return
         now = self._lsl.local_clock()
         if len(stamps):
-            self._held.append((np.asarray(samples, dtype=float) * self._scales).T)
+            self._held.append(data)
         if self.settings.timestamps:
             self._release(self._follower.add(stamps, now), now)
         elif len(stamps):
@@ -164,13 +165,16 @@ class LslDriver(Driver):
         if self._listeners and now is not None:
             stop = self._position + sum(run.lost + run.length for run in runs)
             self._placer.arrivals.note(stop - 1, now)
+        self._held = []
         for run in runs:
+            if self._held:
+                data = self._held.pop()
+            if run.length < data.shape[1]:
+                data, self._held = data[:, : run.length], [data[:, run.length :]]
             start = self._position + run.lost
             self._position = start + run.length
             events = self._placer.due(start, self._position) + self._clock_warnings(run)
-            self._pending.append(Chunk(data[:, : run.length], run.lost, events))
-            data = data[:, run.length :]
-        self._held = [data] if data.size else []
+            self._pending.append(Chunk(data, run.lost, events))
 
     def _clock_warnings(self, run: Run) -> tuple[Event, ...]:
         line = self._follower.line
@@ -201,4 +205,4 @@ class LslDriver(Driver):
             listener.join()
         if self._inlet:
             self._inlet.close_stream()
-        self._inlet, self._listeners = None, []
+        self._inlet, self._reader, self._listeners = None, None, []

@@ -1,11 +1,13 @@
 """A recording as a source of samples."""
 
+import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
+from rtmeg import clock
 from rtmeg.drivers import Chunk, PacedDriver
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import STIMULI, Event
@@ -39,6 +41,7 @@ class ReplayDriver(PacedDriver):
         self.jump_warning = ""  # for a run that goes wrong after a seek or a loop
         self._seam, self._jumped = "", False
         self._page, self._page_start = np.zeros((0, 0)), 0
+        self._block_samples = 0  # as last asked for
 
     def open(self) -> SensorArray:
         from rtmeg.formats.readers import open_recording
@@ -54,6 +57,18 @@ class ReplayDriver(PacedDriver):
         self.position, self._seam = min(max(position, 0), self.recording.n_samples), reason
         self._jumped = True
 
+    def read(self, timeout: float) -> Chunk | None:
+        """The file is read halfway between two blocks, when neither is on its way to a result."""
+        start, limit = self._next_span()
+        stop = min(limit, start + self._block_samples)
+        if self._deadline is not None and start < stop and not self._holds(start, stop):
+            halfway = self._deadline + self._block_samples / (2 * self.sfreq * self.speed)
+            if 0 < (wait := halfway - clock.monotonic()) < timeout:
+                time.sleep(wait)
+                self._turn_page(start, stop, limit)
+                timeout -= wait
+        return super().read(timeout)
+
     def generate(self, n_samples: int) -> Chunk:
         recording = self.recording
         start, limit = self._next_span()
@@ -63,10 +78,9 @@ class ReplayDriver(PacedDriver):
         if start >= limit:
             raise EOFError
         stop = min(limit, start + n_samples)
-        if not self._page_start <= start < stop <= self._page_start + self._page.shape[1]:
-            ahead = min(limit, max(stop, start + recording.array.samples(_READ_AHEAD)))
-            with reading(self.path, "recording"):
-                self._page, self._page_start = recording.read(start, ahead), start
+        self._block_samples = n_samples
+        if not self._holds(start, stop):
+            self._turn_page(start, stop, limit)
         first, last = (bisect_left(self._event_samples, s) for s in (self.position, stop))
         events = [_counted_from(start, event) for event in recording.events[first:last]]
         if self._jumped:
@@ -79,6 +93,14 @@ class ReplayDriver(PacedDriver):
         lost, self.position, self._seam = start - self.position, stop, ""
         data = self._page[:, start - self._page_start : stop - self._page_start]
         return Chunk(data, lost, tuple(events))
+
+    def _holds(self, start: int, stop: int) -> bool:
+        return self._page_start <= start and stop <= self._page_start + self._page.shape[1]
+
+    def _turn_page(self, start: int, stop: int, limit: int) -> None:
+        ahead = min(limit, max(stop, start + self.recording.array.samples(_READ_AHEAD)))
+        with reading(self.path, "recording"):
+            self._page, self._page_start = self.recording.read(start, ahead), start
 
     def _next_span(self) -> tuple[int, int]:
         """The next run of real samples."""

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 import uuid
 from pathlib import Path
 from xml.etree.ElementTree import fromstring
@@ -11,6 +12,7 @@ import pytest
 
 from hardware_drivers.lsl import LslDriver
 from hardware_drivers.lsl.metadata import describe
+from hardware_drivers.lsl.samples import SampleReader
 from rtmeg import SSS, Chain, DeviceError, array_from_info
 from rtmeg.sensors.units import channel_meaning
 from tests.support import scenes
@@ -109,6 +111,26 @@ def test_a_fieldline_stream_is_recorded_with_its_gap_and_markers(pylsl, tmp_path
         "go",
     )
     assert int(marker["sample"]) == pytest.approx(800, abs=10)
+
+
+def test_a_chunk_that_arrives_in_two_parts_is_read_whole(pylsl, monkeypatch):
+    monkeypatch.setattr("hardware_drivers.lsl.samples._REST_SECONDS", 60.0)
+    monkeypatch.setattr("hardware_drivers.lsl.samples._STEADY", 1)
+    name, sent = uuid.uuid4().hex, np.arange(26, dtype="f4").reshape(13, 2)
+    sender = outlet(pylsl, name, [{}, {}])
+    inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=60)[0], recover=False)
+    inlet.open_stream(60)
+    reader = SampleReader(inlet, np.array([1.0, 0.5]))
+    sender.push_chunk(sent)
+    wait_until(lambda: inlet.samples_available() == 13)
+    first, _ = reader.pull(60)
+    sender.push_chunk(sent[:6])
+    rest = threading.Timer(0.05, sender.push_chunk, [sent[6:], 100.0])
+    rest.start()
+    second, stamps = reader.pull(60)
+    rest.join()
+    np.testing.assert_array_equal([first.T, second.T], [sent * [1, 0.5]] * 2)
+    assert stamps[-1] == pytest.approx(100) and reader.pull(0.0)[0].shape == (2, 0)
 
 
 def test_a_missing_stream_is_reported_with_those_seen(pylsl):

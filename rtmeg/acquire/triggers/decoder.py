@@ -17,6 +17,7 @@ from rtmeg.types import Indices, Matrix, Vector
 COMPOSITE = ("STI101", "STI 014", "STI014")
 _PORTS = (*COMPOSITE, "STI102", "STI201", "UPPT", "USPT")  # how the names of whole ports begin
 _KNOWN_REST = 8  # samples of whole numbers that show where a line rests, and that it has no noise
+_FEW = 64  # samples that Python compares sooner than NumPy, whose code has left the caches
 _STRIDE = 256  # samples searched at once, so that the time taken grows in step with the triggers
 
 
@@ -40,6 +41,15 @@ class Line:
             mask = _coil_bits(array, name) if settings.ignore is None else settings.ignore
             high = False if name in COMPOSITE and self._high is None else self._high
             self.reader = Codes(array.sfreq, mask, not port, high, read == "bits")
+
+    def passes_over(self, start: int, samples: Vector) -> bool:
+        """Whether the reader need see none of these samples, as is true of nearly every block."""
+        (low, high), count = self.reader.band, len(samples)
+        if start + count > self.reader.due:
+            return False
+        if count > _FEW:
+            return bool(low <= samples.min() and samples.max() <= high)
+        return all(low <= value <= high for value in samples.tolist())
 
     def __call__(self, start: int, samples: Vector) -> list[Event]:
         found: Onsets = []
@@ -90,29 +100,16 @@ class TriggerDecoder:
                     f"{listing(chosen)}. List the lines to read under [sensors] triggers."
                 )
             chosen |= {name: own for name in names if name in chosen}
-        self._picks = picks
         self.lines = [Line(array, name, own, len(picks) > 1) for name, own in chosen.items()]
-        self._note_bands()
+        self._rows = [(array.names.index(line.name), line) for line in self.lines]
 
     def __call__(self, start: int, data: Matrix) -> list[Event]:
         """The triggers that are decided by these samples of all channels."""
-        if not self.lines:
-            return []
-        samples, stop = data[self._picks], start + data.shape[1]
-        quiet = (samples >= self._low) & (samples <= self._high)
-        if stop <= self._due and quiet.all():
-            return []
         events = []
-        for line, row, still in zip(self.lines, samples, quiet, strict=True):
-            if not still.all() or line.reader.due < stop:
-                events += line(start, row)
-        self._note_bands()
+        for row, line in self._rows:
+            if not line.passes_over(start, data[row]):
+                events += line(start, data[row])
         return events
-
-    def _note_bands(self) -> None:
-        bands = np.array([line.reader.band for line in self.lines], dtype=float).reshape(-1, 2)
-        self._low, self._high = bands[:, :1], bands[:, 1:]
-        self._due = min((line.reader.due for line in self.lines), default=inf)
 
 
 def _coil_bits(array: SensorArray, name: str) -> int:
