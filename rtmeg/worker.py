@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 from rtmeg.errors import InputError
+from rtmeg.footprint import defer_numpy_tools
 from rtmeg.runtime.link import Contact, Dismissed, Link
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDERS
 from rtmeg.transport.sockets import Keys
@@ -33,6 +34,7 @@ def main() -> int:
             signal.signal(getattr(signal, name), lambda *_: link.leave_soon())
     threading.Thread(target=_watch_parent, args=(link, parent), daemon=True).start()
     sys.setswitchinterval(0.0005)
+    defer_numpy_tools()
     gc.disable()  # until the stage is ready: loading makes many objects and frees few
     try:
         if link.name == DISPLAY:

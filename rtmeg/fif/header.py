@@ -7,18 +7,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-import mne
 import numpy as np
 
 from rtmeg.fif import tags as fif
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.info import info_from_array
 
 _INFO_BLOCK, _BADS_BLOCK, _NAME_LIST = 101, 359, 3507
 
 
 def fif_header(array: SensorArray) -> bytes:
     """What MNE writes for this array up to the start of the samples, and that room."""
+    import mne
+
+    from rtmeg.sensors.info import info_from_array
+
     info = info_from_array(replace(array, bads=()))
     raw = mne.io.RawArray(np.zeros((len(array), 1)), info, verbose="error")
     with tempfile.TemporaryDirectory() as folder:

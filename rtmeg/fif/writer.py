@@ -16,7 +16,7 @@ from rtmeg.fif.claims import Claim
 from rtmeg.fif.header import add_bads, listed_bads
 from rtmeg.fif.header import fif_header as channel_header
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.info import fif_name, with_fif_names
+from rtmeg.sensors.fif_names import fif_name, with_fif_names
 from rtmeg.types import Matrix
 
 _LARGEST_BUFFER = 4 << 20
