@@ -1,4 +1,4 @@
-"""Writes config.md and commands.md from the code's own words. `make docs` runs it.
+"""Writes config.md, drivers.md and commands.md from the code's own words. `make docs` runs it.
 
 A key is described by the string below its field. That may end in "Unit: s." and then, where the
 value in the code says too little, in "Default: all MEG." Python drops such strings when it compiles
@@ -11,6 +11,7 @@ import json
 import re
 from collections.abc import Iterator
 from functools import cache
+from importlib.metadata import entry_points
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, get_origin
@@ -32,6 +33,20 @@ A config is a TOML file, and [`rtmeg init`](commands.md#rtmeg-init) writes one t
 no config, rtmeg chooses a chain and prints it. With one, only what it lists runs, and an empty file
 is valid. An unknown key is an error. Relative paths start at the config file. Times are in seconds,
 frequencies in Hz, lengths in metres and fields in tesla."""
+
+_DRIVERS = """# Driver keys
+
+These keys go under `[source]`, beside the `driver` that they belong to. [Connecting a rig](rigs.md)
+says which driver suits which rig, and the [config reference](config.md) has all other sections."""
+_ABOUT = {
+    "fieldtrip": "[a FieldTrip buffer](rigs.md#fieldtrip), as of a MEGIN or CTF system",
+    "lsl": "[a stream of the Lab Streaming Layer](lsl.md)",
+    "neuro1": "[QuSpin's Neuro-1](rigs.md#neuro1)",
+    "qtfm": "[QuSpin's scalar sensors](rigs.md#qtfm)",
+    "qzfm": "[QuSpin's zero-field sensors](rigs.md#qzfm)",
+    "serial": "[any other serial device](rigs.md#serial) that sends lines or binary frames",
+    "simulator": "[a simulated scene](simulator.md), in which a level of 0 removes that source",
+}
 
 _COMMANDS = """# Commands
 
@@ -131,6 +146,20 @@ def config_page() -> Iterator[str]:
         yield from _section(Config, key, key)
 
 
+def drivers() -> dict[str, Model]:
+    """The settings of the drivers that come with rtmeg."""
+    found = sorted(entry_points(group="rtmeg.drivers"), key=lambda entry: entry.name)
+    return {e.name: e.load().Settings for e in found if e.module.startswith("hardware_drivers.")}
+
+
+def drivers_page() -> Iterator[str]:
+    yield _DRIVERS
+    for name, model in drivers().items():
+        yield f"## `{name}`"
+        yield f'`driver = "{name}"` reads {_ABOUT[name]}.'
+        yield from _keys(model, "source")
+
+
 def _spelling(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
         name = (parameter.metavar or parameter.name.upper()).strip("[]")
@@ -157,9 +186,10 @@ def commands_page() -> Iterator[str]:
 
 
 def pages() -> dict[Path, str]:
+    made = {"config.md": config_page, "drivers.md": drivers_page, "commands.md": commands_page}
     return {
-        Path(__file__).with_name(name): "\n\n".join([_NOTICE, *parts]) + "\n"
-        for name, parts in (("config.md", config_page()), ("commands.md", commands_page()))
+        Path(__file__).with_name(name): "\n\n".join([_NOTICE, *parts()]) + "\n"
+        for name, parts in made.items()
     }
 
 

@@ -37,9 +37,10 @@ def tables_in(model):
             yield from tables_in(inner)
 
 
-def test_every_key_is_described_in_the_config_reference():
-    text = page("config.md")
-    for model in tables_in(Config):
+@pytest.mark.parametrize("name", ["config.md", "drivers.md"])
+def test_every_key_is_described_in_the_reference(name):
+    text, roots = page(name), [Config] if name == "config.md" else generate.drivers().values()
+    for model in (table for root in roots for table in tables_in(root)):
         for key in model.model_fields:
             assert generate.describe(model, key).meaning in text, (model, key)
 

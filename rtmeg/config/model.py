@@ -58,7 +58,8 @@ class Config(Section):
     the measurement offers."""
     clean: list[AnyStep] = []
     """Each `[[clean]]` table is one step, which its key `step` names. Steps run in the order
-    written. See [Choosing the cleaning](docs/cleaning.md) and [Methods](docs/methods.md)."""
+    written, except that high-passes and notches come before the first step that learns. See
+    [Choosing the cleaning](docs/cleaning.md) and [Methods](docs/methods.md)."""
     dipole: DipoleSettings | None = None
     """This section fits [a current dipole](docs/dipoles.md) to each window."""
     imaging: ImagingSettings | None = None

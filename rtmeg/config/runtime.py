@@ -15,7 +15,7 @@ class SourceSettings(Section):
 
     driver: str
     """The name of [a rig's driver](docs/rigs.md), or [`"simulator"`](docs/simulator.md). All
-    further keys belong to the driver, and its page lists them."""
+    further keys are [the driver's own](docs/drivers.md)."""
 
 
 class RecordSettings(Section):
