@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from rtmeg.cli.output import printable
 from rtmeg.errors import InputError
 
 # Beside the package, in a checkout and in an install alike.
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+_PAGE = "tutorial.md"
 
 
 def init(
@@ -25,14 +27,28 @@ def init(
     config = configs.get(rig.lower().removesuffix(".toml").replace("-", ""))
     if config is None:
         raise InputError(f"There is no config for {rig!r}. The rigs are:{rigs}")
+    text, folder = config.read_text(encoding="utf-8"), printable(str(manual()))
+    where = f"\n# The manual, with config.md and the other pages named here, is in {folder}"
     try:
-        with Path(config.name).open("xb") as file:
-            file.write(config.read_bytes())
+        with Path(config.name).open("x", encoding="utf-8") as file:
+            file.write(text.replace("\n\n", f"{where}\n\n", 1))
     except FileExistsError:
         raise InputError(
             f"{config.name} exists. Rename it, or go to another folder; nothing is overwritten."
         ) from None
     print(f'Saved {config.name}. Edit it, then try it with "rtmeg inspect {config.name}".')
+    print(f"The manual is in {folder}. Start with {_PAGE}.")
+
+
+def manual() -> Path:
+    """The folder of the manual's pages: a checkout's own, or else the one that pip installed."""
+    from importlib.metadata import files
+
+    own = CONFIGS.with_name("docs")
+    if (own / _PAGE).is_file():
+        return own
+    installed = (Path(file.locate()) for file in files("rtmeg") or () if file.name == _PAGE)
+    return next((page.resolve().parent for page in installed), own)
 
 
 def _purpose(config: Path) -> str:

@@ -9,7 +9,7 @@ import pytest
 
 from hardware_drivers.simulator import Simulation
 from rtmeg.acquire.sensors import apply_sensors
-from rtmeg.cli.init import CONFIGS, init
+from rtmeg.cli.init import CONFIGS, init, manual
 from rtmeg.config.model import Config
 from rtmeg.emulators import find_emulator
 from rtmeg.errors import InputError
@@ -27,6 +27,16 @@ def test_a_config_is_written_once(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="nothing is overwritten"):
         init("fieldline")
     assert (tmp_path / "fieldline.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize("rig", sorted(path.stem for path in CONFIGS.glob("*.toml")))
+def test_a_config_says_where_the_pages_that_it_names_are(rig, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    init(rig)
+    text = (tmp_path / f"{rig}.toml").read_text("utf-8")
+    assert str(manual()) in text
+    assert all((manual() / page).is_file() for page in re.findall(r"\S+\.md", text))
+    assert tomllib.loads(text) == tomllib.loads((CONFIGS / f"{rig}.toml").read_text("utf-8"))
 
 
 def test_no_rig_or_a_wrong_one_lists_them(tmp_path, monkeypatch, capsys):
