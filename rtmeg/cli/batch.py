@@ -1,8 +1,7 @@
 """`rtmeg process` over one recording or an archive, with progress bars."""
 
-import sys
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -11,10 +10,12 @@ from rtmeg.archive import cluster
 from rtmeg.archive.recordings import gather
 from rtmeg.archive.summary import write_summary
 from rtmeg.archive.tasks import Outcome, Task, plan_tasks, run_task, sweep_drafts
-from rtmeg.cli.terminal import printable
+from rtmeg.cli.output import printable, say
 from rtmeg.errors import InputError
 from rtmeg.jobs.job import Job, job_for_recording
 from rtmeg.jobs.offline import Pipeline, process
+from rtmeg.report.verdict import digest
+from rtmeg.text.decoding import reading
 
 
 def process_all(
@@ -23,12 +24,11 @@ def process_all(
     if jobs and scheduler:
         raise InputError("Give --jobs for a cluster on this machine or --scheduler, not both.")
     recordings, notes = gather(paths)
-    for note in notes:
-        print(printable(note), file=sys.stderr)
+    say(*notes, error=True)
     alone = recordings == paths and len(paths) == 1 and len(configs) <= 1
     if alone and not scheduler:
         process_one(job_for_recording(paths[0], *configs), out)
-        print(printable(f"Saved in {out}"))
+        say(f"Saved in {out}")
         return
     with cluster.connect(jobs, scheduler) if jobs or scheduler else nullcontext() as client:
         tasks = plan_tasks(recordings, configs, out)
@@ -36,12 +36,13 @@ def process_all(
         try:
             for number, (task, outcome) in enumerate(_run(client, tasks), 1):
                 outcomes[task] = outcome
-                line = (
-                    f"[{number}/{len(tasks)}] {task.recording}: {outcome.problem or outcome.state}"
+                ending = outcome.problem or outcome.state
+                say(
+                    f"[{number}/{len(tasks)}] {task.recording}: {ending}",
+                    error=bool(outcome.problem),
                 )
-                print(printable(line), file=sys.stderr if outcome.problem else sys.stdout)
         finally:
-            print(printable(f"Summary in {write_summary(outcomes, out)}"))
+            say(f"Summary in {write_summary(outcomes, out)}")
     sweep_drafts(tasks)
     if failures := sum(outcome.state == "failed" for outcome in outcomes.values()):
         raise InputError(
@@ -60,13 +61,15 @@ def process_one(job: Job, out: Path) -> None:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
     progress = Progress(*columns, TimeRemainingColumn())
     task = progress.add_task(name)
+    config = job.given
 
     def announce(pipeline: Pipeline) -> None:
+        nonlocal config
+        config = pipeline.config
         print(f"{name}: {len(pipeline.array)} channels at {pipeline.array.sfreq:g} Hz")
         lines = [f"  note: {note}" for note in pipeline.array.notes]
         lines += [] if job.config else ["No config was given, so this chain was chosen:"]
-        for line in lines + [f"  {line}" for line in pipeline.describe()]:
-            print(printable(line))
+        say(*lines, *(f"  {line}" for line in pipeline.describe()))
         progress.start()
 
     def advance(done: int, total: int) -> None:
@@ -77,5 +80,9 @@ def process_one(job: Job, out: Path) -> None:
     finally:
         if progress.live.is_started:
             progress.stop()
-    for warning in warnings:
-        print(printable(f"Warning: {warning}"), file=sys.stderr)
+    with (
+        suppress(InputError),
+        reading(out, "run folder"),
+    ):  # the run is saved, and must not fail now
+        say(*digest(out, config))
+    say(*(f"Warning: {warning}" for warning in warnings), error=True)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rtmeg.cli.options import RecordingOrConfig, positive
+from rtmeg.cli.output import printable
 from rtmeg.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,13 +31,12 @@ def check(
     from rtmeg.check.capture import capture
     from rtmeg.check.correction import refuse_existing
     from rtmeg.check.verdict import judge
-    from rtmeg.cli.terminal import printable
     from rtmeg.folder.config_file import load_config
-    from rtmeg.jobs.job import job_for_config, job_for_recording
+    from rtmeg.jobs.job import is_config, job_for_config, job_for_recording
 
     if save:
         refuse_existing(save)
-    if path.suffix.lower() != ".toml":
+    if not is_config(path):
         job = job_for_recording(path, config)
     else:
         job = job_for_config(path)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from rtmeg.cli.options import RunFolder
+from rtmeg.cli.output import say
 from rtmeg.errors import InputError
 
 
@@ -76,12 +77,10 @@ def export(
         raise InputError(
             'Exporting needs mne-bids, from the extra "bids": pip install "rtmeg[bids]".'
         )
-    from rtmeg.cli.terminal import printable
     from rtmeg.export.bids import Request, export_run
 
     request = Request(
         bids, subject, task, session, run, empty_room, mains, anonymise, days_back, overwrite
     )
     done = export_run(folder, request)
-    for line in (*(f"Saved {file}" for file in done.files), *(f"Note: {n}" for n in done.notes)):
-        print(printable(line))
+    say(*(f"Saved {file}" for file in done.files), *(f"Note: {note}" for note in done.notes))

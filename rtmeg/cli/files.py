@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from rtmeg.anatomy.progress import progress_shown
 from rtmeg.cli.options import ConfigFile, RecordingOrConfig, RunFolder
+from rtmeg.cli.output import say, waits_shown
 
 
 def process(
@@ -35,32 +35,28 @@ def process(
     ] = None,
 ) -> None:
     """Process recordings or a BIDS folder as fast as possible, skipping nothing."""
-    from rtmeg.cli.batch import process_all
+    with waits_shown():
+        from rtmeg.cli.batch import process_all
 
-    with progress_shown():
         process_all(recordings, config or [], out, jobs, scheduler)
 
 
 def inspect(path: RecordingOrConfig, config: ConfigFile = None) -> None:
     """Say what a recording or a rig holds, what would be done with it, and what is wrong."""
-    from rtmeg.cli.terminal import printable
-    from rtmeg.jobs.inspection import inspect_job
-    from rtmeg.jobs.job import job_for_config, job_for_recording
+    with waits_shown():
+        from rtmeg.jobs.inspection import inspect_job
+        from rtmeg.jobs.job import is_config, job_for_config, job_for_recording
 
-    job = (
-        job_for_config(path) if path.suffix.lower() == ".toml" else job_for_recording(path, config)
-    )
-    with progress_shown():
+        job = job_for_config(path) if is_config(path) else job_for_recording(path, config)
         for line in inspect_job(job):
-            print(printable(line))
+            say(line)
 
 
 def report(folder: RunFolder) -> None:
     """Write one self-contained HTML page about a run, into its folder."""
-    from rtmeg.cli.terminal import printable
     from rtmeg.report.page import write_report
 
-    print(printable(f"Saved in {write_report(folder)}"))
+    say(f"Saved in {write_report(folder)}")
 
 
 def nifti(
@@ -76,15 +72,13 @@ def nifti(
     ] = False,
 ) -> None:
     """Export the source maps that [imaging] save has kept as NIfTI."""
-    from rtmeg.cli.terminal import printable
     from rtmeg.jobs.volumes import export_maps
 
-    print(printable(export_maps(folder, out, mean)))
+    say(export_maps(folder, out, mean))
 
 
 def recover(folder: RunFolder) -> None:
     """Mend a run folder that a crash or a power cut left torn."""
-    from rtmeg.cli.terminal import printable
     from rtmeg.folder import recover
 
-    print("\n".join(map(printable, recover.recover(folder))))
+    say(*recover.recover(folder))

@@ -153,11 +153,11 @@ def emulate(
 ) -> None:
     """Serve the simulator or a recording in a device's protocol, to rehearse without hardware."""
     from rtmeg.jobs import emulation
-    from rtmeg.jobs.job import Job, job_for_config, job_for_recording
+    from rtmeg.jobs.job import Job, is_config, job_for_config, job_for_recording
 
     if source is None:
         job = Job(duration=duration)
-    elif source.suffix.lower() == ".toml":
+    elif is_config(source):
         job = job_for_config(source, duration)
     else:
         job = job_for_recording(source, duration=duration, loop=loop)

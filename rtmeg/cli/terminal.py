@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Self
 
 from rtmeg.cli import keyboard
+from rtmeg.cli.output import printable
 from rtmeg.config.model import Config
 from rtmeg.runtime.journal import Totals
 from rtmeg.runtime.protocol import CLEAN
@@ -22,11 +23,6 @@ _LOUD = ("fault", "warning", "loss", "gap")
 _QUIET: tuple[str, ...] = ("skip", "bad", "good", "seam", "dropout", "drift", "block", "band")
 _QUIET += ("arm", "disarm", "dropped")
 _RED = "\033[1;97;41m"
-
-
-def printable(text: str) -> str:
-    """Text without control characters, which a terminal would obey."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _banner(day: DayStatus) -> str:

@@ -14,9 +14,10 @@ from rtmeg.analyses.declaration import Saver
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.fif import claims, disk
-from rtmeg.folder.config_file import save_config
+from rtmeg.folder.config_file import load_config, save_config
 from rtmeg.folder.warnings import Warnings
 from rtmeg.sensors.array import SensorArray
+from rtmeg.settings import as_stored
 from rtmeg.stream import topics
 from rtmeg.stream.block import Result
 from rtmeg.text.tables import Table
@@ -47,6 +48,16 @@ def read_summary(folder: Path) -> Json:
     except (OSError, ValueError):
         return {}
     return summary if isinstance(summary, dict) else {}
+
+
+def read_config(folder: Path) -> Config:
+    """The settings that the run was made with, whatever the defaults have become since."""
+    if not (is_run_folder(folder) and (folder / CONFIG).is_file()):
+        raise InputError(
+            f"{folder} is not a run folder: it lacks {SUMMARY} or its config. "
+            "In a batch, each subfolder is one."
+        )
+    return as_stored(load_config(folder / CONFIG))
 
 
 def read_array(folder: Path) -> SensorArray:

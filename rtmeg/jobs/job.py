@@ -17,7 +17,7 @@ from rtmeg.folder import run_folder
 from rtmeg.folder.before import BEFORE, LeadIn
 from rtmeg.folder.config_file import load_config
 from rtmeg.sensors.array import SensorArray
-from rtmeg.settings import Section, as_stored
+from rtmeg.settings import Section
 from rtmeg.text.decoding import existing, reading
 
 # In JSON a path is the list of its bytes, since a file's name need not be UTF-8.
@@ -107,6 +107,10 @@ def _check_baseline(section: str, stop: float, length: float) -> None:
         )
 
 
+def is_config(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
+
+
 def job_for_config(path: Path, duration: float | None = None) -> Job:
     return Job(config=load_config(path), config_folder=path.absolute().parent, duration=duration)
 
@@ -117,7 +121,7 @@ def job_for_recording(path: Path, config: Path | None = None, **options: float |
     before: Path | None = None
     stored = existing(path, "recording") / run_folder.CONFIG
     if loaded is None and run_folder.is_run_folder(path) and stored.exists():
-        loaded = as_stored(load_config(stored)).model_copy(
+        loaded = run_folder.read_config(path).model_copy(
             update={"network": NetworkSettings(), "outputs": OutputSettings()}
         )
         before = Path(run_folder.read_summary(path).get(BEFORE, path / BEFORE)).absolute()

@@ -1,6 +1,5 @@
 """The report's section on the person's anatomy: the coregistration, and sources on slices."""
 
-import io
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,17 +14,16 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
 from rtmeg.report.html import image, table, text
+from rtmeg.report.plots import BLUE, ORANGE, png
+from rtmeg.report.rows import Rows, strongest
 from rtmeg.stream.block import Flag, flag_words
-from rtmeg.text.tables import read_rows
 from rtmeg.types import Matrix
 
-_ORANGE, _BLUE, _GREY = "#e69f00", "#0072b2", "#999999"
-_NEAR = (
-    0.01  # m from a slice, or from each other, within which sources are drawn or counted together
-)
+_GREY = "#999999"
+# Sources this close to a slice are drawn on it, and this close to each other are counted together.
+_NEAR = 0.01  # m
 _MOST_COMPARED, _MOST_REGIONS = 500, 8
 _VIEWS = ((0, 1, "from above", "LR"), (0, 2, "from behind", "LR"), (1, 2, "from the right", "PA"))
-Rows = list[dict[str, str]]
 
 
 def section(folder: Path, config: Config) -> Iterator[str]:
@@ -41,7 +39,7 @@ def section(folder: Path, config: Config) -> Iterator[str]:
     if person.conductor:
         yield image(_coregistration(person), "Sensors, head shape and skull")
     for name, what in (("dipoles.tsv", "dipoles"), ("sources.tsv", "strongest sources")):
-        rows = [r for r in _rows(folder / name) if r.get("rank", "1") == "1" and r["flags"] == "0"]
+        rows = [r for r in _rows(folder / name) if r["flags"] == "0"]
         if rows:
             yield from _cloud(rows, what, slices)
     for condition, row in sorted({r["condition"]: r for r in _rows(folder / "evoked.tsv")}.items()):
@@ -55,8 +53,7 @@ def section(folder: Path, config: Config) -> Iterator[str]:
 
 def _rows(path: Path) -> Rows:
     """Those that have a position."""
-    rows = read_rows(path) if path.exists() else []
-    return [row for row in rows if np.isfinite(float(row.get("mri_x") or "nan"))]
+    return [row for row in strongest(path) if np.isfinite(float(row.get("mri_x") or "nan"))]
 
 
 def _points(rows: Rows) -> Matrix:
@@ -84,12 +81,6 @@ def _cloud(rows: Rows, what: str, slices: Slices | None) -> Iterator[str]:
         yield table(("region", what), ((name, f"{n / len(rows):.0%}") for name, n in counts))
 
 
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return buffer.getvalue()
-
-
 def _slices(slices: Slices, points: Matrix, chosen: int, flagged: bool) -> bytes:
     """Through the chosen point, with those that lie near each slice."""
     figure, places, half = (
@@ -108,7 +99,7 @@ def _slices(slices: Slices, points: Matrix, chosen: int, flagged: bool) -> bytes
             )
         )
         near = places[np.abs(places - places[chosen])[:, 3 - right - up] < _NEAR]
-        colour = "black" if flagged else _ORANGE
+        colour = "black" if flagged else ORANGE
         axes.plot(*near[:, [right, up]].T, ".", color=colour, markersize=3)
         axes.plot(
             *places[chosen, [right, up]], "X" if flagged else "o", color=colour, mec="white", ms=8
@@ -117,7 +108,7 @@ def _slices(slices: Slices, points: Matrix, chosen: int, flagged: bool) -> bytes
             axes.text(x, 0.04, side, transform=axes.transAxes, color="white", fontweight="bold")
         axes.set(xlim=(-half, half), ylim=(-half, half), xticks=[], yticks=[], title=name)
         axes.set(aspect="equal", facecolor="black")
-    return _png(figure)
+    return png(figure)
 
 
 def _coregistration(person: Person) -> bytes:
@@ -125,8 +116,8 @@ def _coregistration(person: Person) -> bytes:
     assert person.conductor
     array, skull = person.array, person.conductor.skull
     groups = {
-        "sensors": (array.head_loc[array.picks("mag", "grad", located=True), :3], _BLUE),
-        "head shape": (person.shape, _ORANGE),
+        "sensors": (array.head_loc[array.picks("mag", "grad", located=True), :3], BLUE),
+        "head shape": (person.shape, ORANGE),
     }
     figure = Figure((9, 3.4), layout="constrained")
     for axes, (right, up, name, sides) in zip(figure.subplots(1, 3), _VIEWS, strict=True):
@@ -143,4 +134,4 @@ def _coregistration(person: Person) -> bytes:
             axes.plot(*1e3 * points[near][:, [right, up]].T, ".", color=colour, ms=4, label=label)
         axes.set(aspect="equal", title=name, xlabel=f"{sides[0]}      mm      {sides[1]}")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return _png(figure)
+    return png(figure)

@@ -1,13 +1,12 @@
 """The report's section on the head's movement."""
 
-import io
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from rtmeg.report.html import image, text
-from rtmeg.report.plots import Columns
+from rtmeg.report.plots import BLUE, GREEN, ORANGE, PURPLE, Columns, png
 from rtmeg.stream.block import Flag
 from rtmeg.tracking import TrackingSettings
 
@@ -39,15 +38,13 @@ def _plot(table: Columns, moving: np.ndarray, lost: np.ndarray, limit: float) ->
         (shifts, "right forward up", 1e3),
         (turns, "pitch roll yaw", 180 / np.pi),
     ):
-        for name, colour in zip(names.split(), ("#0072b2", "#009e73", "#cc79a7"), strict=True):
+        for name, colour in zip(names.split(), (BLUE, GREEN, PURPLE), strict=True):
             axes.plot(times, factor * table[name], color=colour, linewidth=1, label=name)
     for axes, unit in zip(rows, ("mm", "mm", "degrees"), strict=True):
         shade = {"alpha": 0.2, "linewidth": 0, "transform": axes.get_xaxis_transform()}
-        axes.fill_between(times, 0, 1, moving, color="#e69f00", **shade)
+        axes.fill_between(times, 0, 1, moving, color=ORANGE, **shade)
         axes.fill_between(times, 0, 1, lost, color="grey", **shade)
         axes.set_ylabel(unit)
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     turns.set_xlabel("time (s)")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return buffer.getvalue()
+    return png(figure)

@@ -8,7 +8,6 @@ from rtmeg.analyses.feedback.changes import CHANGES, readable
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import run_folder
-from rtmeg.folder.config_file import load_config
 from rtmeg.report import anatomy, plots, results
 from rtmeg.report.html import image, table, text
 from rtmeg.report.spectra import SECONDS, mains_lines, measure_spectra
@@ -35,17 +34,17 @@ _EVENTS = {
     "Faults, warnings and skips": ("fault", "warning", "skip", "differs"),
     "Markers, blocks and changes": ("marker", "block", "baseline", "arm", "disarm", *CHANGES),
 }
+_SHIELDING = (
+    "Every 20 dB is a tenfold smaller field. The figure is low where there was little to remove, "
+    "and removing brain signal raises it too."
+)
 _TAIL = {"median": "median", "p95": "95%", "p99": "99%", "p999": "99.9%", "max": "longest"}
 
 
 def write_report(folder: Path) -> Path:
-    if not (run_folder.is_run_folder(folder) and (folder / run_folder.CONFIG).is_file()):
-        raise InputError(
-            f"{folder} is not a run folder: it lacks {run_folder.SUMMARY} or its config. "
-            "In a batch, each subfolder is one."
-        )
+    config = run_folder.read_config(folder)
     with reading(folder, "run folder"):
-        body = "\n".join(_sections(folder))
+        body = "\n".join(_sections(folder, config))
     title = escape(f"rtmeg: {folder.absolute().name}")
     head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
     page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body><h1>{title}</h1>\n{body}</body></html>'
@@ -53,8 +52,8 @@ def write_report(folder: Path) -> Path:
     return folder / REPORT
 
 
-def _sections(folder: Path) -> Iterator[str]:
-    summary, config = run_folder.read_summary(folder), load_config(folder / run_folder.CONFIG)
+def _sections(folder: Path, config: Config) -> Iterator[str]:
+    summary = run_folder.read_summary(folder)
     events, sfreq = read_events(folder / run_folder.EVENTS), summary["sfreq"]
     array, warnings = run_folder.read_array(folder), _warnings(summary, events)
     unit = results.feature_units(folder, config).get("value", "")
@@ -64,6 +63,8 @@ def _sections(folder: Path) -> Iterator[str]:
         yield f'<h2>Warnings</h2><div class="warning">{"".join(map(text, warnings))}</div>'
     yield f"<h2>The run</h2>{table((), _facts(summary))}"
     yield "<h2>Spectra and shielding</h2>"
+    if (shielding := summary.get("shielding")) is not None:
+        yield text(f"Shielding, as raw over cleaned power: {shielding:z.1f} dB. {_SHIELDING}")
     yield from _spectra(folder, summary, config)
     yield "<h2>Bad channels</h2>"
     listed = [Event(0, "bad", name, 0, "from the start") for name in array.bads]
@@ -100,10 +101,7 @@ def _spectra(folder: Path, summary: Json, config: Config) -> Iterator[str]:
         yield text("No second of the run is unbroken and settled, so there are no spectra.")
         return
     yield image(plots.spectra(found), "Spectra")
-    yield text(
-        f"Median over good channels, from up to the first {SECONDS} s. "
-        f"Shielding, as raw over cleaned power: {found.shielding:.1f} dB."
-    )
+    yield text(f"Median over good channels, from up to the first {SECONDS} s.")
     if lines := [(f"{f:g}", f"{a:z.0f}", f"{b:z.0f}") for f, a, b in mains_lines(found)]:
         yield text("The mains and its harmonics, in dB above the spectrum beside them:")
         yield table(("Hz", "raw (dB)", "cleaned (dB)"), lines)

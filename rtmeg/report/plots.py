@@ -14,8 +14,8 @@ from rtmeg.sensors.units import density_unit, readable_unit
 from rtmeg.types import Matrix, Vector
 
 Columns = dict[str, Vector]
-_ORANGE, _BLUE, _GREEN, _GREY = "#e69f00", "#0072b2", "#009e73", "#bbbbbb"
-_PURPLE = "#cc79a7"
+ORANGE, BLUE, GREEN, PURPLE = "#e69f00", "#0072b2", "#009e73", "#cc79a7"
+_GREY = "#bbbbbb"
 
 
 def _figure(
@@ -25,7 +25,7 @@ def _figure(
     return figure, figure.subplots(rows, columns, **more)
 
 
-def _png(figure: Figure) -> bytes:
+def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     return buffer.getvalue()
@@ -52,11 +52,11 @@ def _course(axes: Any, table: Columns, name: str, colour: str, unit: str = "") -
 
 def spectra(found: Spectra) -> bytes:
     (figure, axes), (factor, unit) = _figure(), density_unit(found.unit)
-    axes.loglog(found.freqs, factor * found.raw, color=_ORANGE, label="raw")
-    axes.loglog(found.freqs, factor * found.cleaned, color=_BLUE, label="cleaned")
+    axes.loglog(found.freqs, factor * found.raw, color=ORANGE, label="raw")
+    axes.loglog(found.freqs, factor * found.cleaned, color=BLUE, label="cleaned")
     axes.set(xlabel="Hz", ylabel=unit)
     axes.legend()
-    return _png(figure)
+    return png(figure)
 
 
 def dipoles(table: Columns) -> bytes:
@@ -66,13 +66,13 @@ def dipoles(table: Columns) -> bytes:
 def pairs(table: Columns) -> bytes:
     figure, row = _figure(1, 3)
     for axes, (right, up) in zip(row, combinations("xyz", 2), strict=True):
-        for rank, label, colour in ((1, "stronger", _BLUE), (2, "weaker", _ORANGE)):
+        for rank, label, colour in ((1, "stronger", BLUE), (2, "weaker", ORANGE)):
             points = (1e3 * table[axis][table["rank"] == rank] for axis in (right, up))
             axes.scatter(*points, s=6, color=colour, label=label)
         axes.set(xlabel=f"{right} (mm)", ylabel=f"{up} (mm)")
         axes.set_aspect("equal", "datalim")
     row[0].legend()
-    return _png(figure)
+    return png(figure)
 
 
 def sources(table: Columns, unit: str) -> bytes:
@@ -81,7 +81,7 @@ def sources(table: Columns, unit: str) -> bytes:
 
 def _places(table: Columns, name: str, most: float | None, unit: str = "") -> bytes:
     figure, row = _figure(1, 4, width_ratios=(1, 1, 1, 1.6))
-    trusted, factor = table["flags"] == 0, _course(row[3], table, name, _BLUE, unit)
+    trusted, factor = table["flags"] == 0, _course(row[3], table, name, BLUE, unit)
     for axes, (right, up) in zip(row, combinations("xyz", 2), strict=False):
         doubted = (1e3 * table[axis][~trusted] for axis in (right, up))
         axes.plot(*doubted, "x", color=_GREY, markersize=2.5, markeredgewidth=0.5, zorder=0)
@@ -91,7 +91,7 @@ def _places(table: Columns, name: str, most: float | None, unit: str = "") -> by
         axes.set_aspect("equal", "datalim")
     row[3].set(xlabel="time (s)", ylim=(0, most))
     figure.colorbar(dots, ax=row[3], label=row[3].get_ylabel())
-    return _png(figure)
+    return png(figure)
 
 
 def average(
@@ -99,13 +99,13 @@ def average(
 ) -> bytes:
     """Every channel of an average, in `unit`, and its dipole from above and from behind."""
     figure, (axes, *views) = _figure(1, 3, 2.2, width_ratios=(3, 1, 1))
-    axes.plot(1e3 * times, data.T, color=_BLUE, linewidth=0.4, alpha=0.5)
+    axes.plot(1e3 * times, data.T, color=BLUE, linewidth=0.4, alpha=0.5)
     axes.set(xlabel="ms", ylabel=unit, xlim=1e3 * times[[0, -1]])
     if head is None or not np.isfinite(fit.get("x", np.nan)):
         for view in views:
             view.set_axis_off()
-        return _png(figure)
-    axes.axvline(1e3 * fit["latency"], color=_ORANGE, linewidth=1)
+        return png(figure)
+    axes.axvline(1e3 * fit["latency"], color=ORANGE, linewidth=1)
     place, moment = (np.array([fit[q + axis] for axis in "xyz"]) for q in ("", "q"))
     tip = place + 0.3 * head.radius * moment / (np.linalg.norm(moment) or 1.0)
     for view, up in zip(views, (1, 2), strict=True):
@@ -114,11 +114,11 @@ def average(
         if fit["flags"]:
             view.plot(*line[:, 0], "x", color="#777777")
         else:
-            view.plot(*line, "-o", markevery=[0], color=_ORANGE)
+            view.plot(*line, "-o", markevery=[0], color=ORANGE)
         pair = ([1e3 * fit.get(axis + rank, np.nan) for rank in "12"] for axis in ("x", "xyz"[up]))
-        view.plot(*pair, "D", color=_PURPLE, markersize=4)
+        view.plot(*pair, "D", color=PURPLE, markersize=4)
         view.set(xlabel="x (mm)", ylabel=f"{'xyz'[up]} (mm)", aspect="equal")
-    return _png(figure)
+    return png(figure)
 
 
 def courses(table: Columns, units: dict[str, str]) -> bytes:
@@ -127,23 +127,23 @@ def courses(table: Columns, units: dict[str, str]) -> bytes:
         len(units), height=max(2.8, 1.2 * len(units)), sharex=True, squeeze=False
     )
     for axes, (name, unit) in zip(grid[:, 0], units.items(), strict=True):
-        _course(axes, table, name, _GREEN, unit)
+        _course(axes, table, name, GREEN, unit)
     grid[-1, 0].set_xlabel("time (s)")
-    return _png(figure)
+    return png(figure)
 
 
 def feedback(table: Columns, unit: str) -> bytes:
     figure, (axes, ages) = _figure(1, 2, width_ratios=(4, 1))
-    factor = _course(axes, table, "value", _BLUE, unit)
+    factor = _course(axes, table, "value", BLUE, unit)
     if "threshold" in table:
-        axes.plot(table["time"], factor * table["threshold"], color=_ORANGE, label="threshold")
+        axes.plot(table["time"], factor * table["threshold"], color=ORANGE, label="threshold")
         known = factor * table["threshold"][np.isfinite(table["threshold"])]
         low, high = np.quantile(np.append(axes.get_ylim(), known), [0, 1])
         axes.set_ylim(low, high + 0.03 * (high - low))
-        shade = {"color": _GREEN, "alpha": 0.12, "transform": axes.get_xaxis_transform()}
+        shade = {"color": GREEN, "alpha": 0.12, "transform": axes.get_xaxis_transform()}
         axes.fill_between(table["time"], 0, 1, table["training"], label="training", **shade)
         axes.legend(loc="upper right")
     axes.set_xlabel("time (s)")
-    ages.hist(1e3 * table["age"][np.isfinite(table["age"])], 30, color=_BLUE, log=True)
+    ages.hist(1e3 * table["age"][np.isfinite(table["age"])], 30, color=BLUE, log=True)
     ages.set(xlabel="age (ms)", ylabel="values")
-    return _png(figure)
+    return png(figure)

@@ -1,6 +1,5 @@
 """The report's section on the pulses of `[phase]`: how many went out, and what they hit."""
 
-import io
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,16 +10,15 @@ from matplotlib.figure import Figure
 from rtmeg.analyses.phase import DROPPED, HITS, PULSE, RANDOM, circle
 from rtmeg.folder.run_folder import EVENTS
 from rtmeg.report.html import image, table, text
-from rtmeg.text.tables import read_rows
+from rtmeg.report.plots import BLUE, ORANGE, png
+from rtmeg.report.rows import every
 from rtmeg.types import Matrix
 
 _ACROSS, _MOST_DRAWN = 4, 12
 
 
 def section(folder: Path) -> Iterator[str]:
-    events, hits = (
-        read_rows(path) if path.exists() else [] for path in (folder / EVENTS, folder / HITS.table)
-    )
+    events, hits = every(folder / EVENTS), every(folder / HITS.table)
     count = sum(event["kind"] == PULSE for event in events)
     dropped = Counter(event["value"] for event in events if event["kind"] == DROPPED)
     yield f"<h2>{HITS.title}</h2>"
@@ -57,10 +55,8 @@ def _histograms(found: dict[str, Matrix]) -> bytes:
     for place, (name, pairs) in enumerate(found.items(), 1):
         axes = figure.add_subplot(down, across, place, projection="polar")
         heights = np.sqrt(circle.histogram(pairs[:, 0]))  # so that area shows the count
-        axes.bar(circle.WIDTH * np.arange(circle.SECTORS), heights, circle.WIDTH, color="#0072b2")
+        axes.bar(circle.WIDTH * np.arange(circle.SECTORS), heights, circle.WIDTH, color=BLUE)
         if name != RANDOM:
-            axes.axvline(np.radians(float(name)), color="#e69f00")
+            axes.axvline(np.radians(float(name)), color=ORANGE)
         axes.set(yticks=[], title=name + "°" * (name != RANDOM))
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return buffer.getvalue()
+    return png(figure)

@@ -15,10 +15,10 @@ from rtmeg.folder import run_folder
 from rtmeg.report import head as movement
 from rtmeg.report import plots, pulses
 from rtmeg.report.html import image, table, text
+from rtmeg.report.rows import Rows, every, strongest
 from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import Flag, flag_words
 from rtmeg.stream.topics import Topic, plotted_of
-from rtmeg.text.tables import read_rows
 
 _PLOTTED = {"grad": (1e13, "fT/cm"), "mag": (1e15, "fT"), "eeg": (1e6, "µV")}
 _MIDLINE = 0.005  # m
@@ -29,10 +29,12 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
         if topic.name == "pair":
             yield from _pairs(folder / topic.table)
         elif topic.name == "sources" and config.imaging:
-            yield from _sources(topic, _columns(_rows(folder / topic.table)), config.imaging.method)
+            yield from _sources(
+                topic, _columns(strongest(folder / topic.table)), config.imaging.method
+            )
         elif topic.name == "feedback":
             yield from _feedback(
-                _columns(_rows(folder / topic.table)), feature_units(folder, config)
+                _columns(strongest(folder / topic.table)), feature_units(folder, config)
             )
         elif topic.name == "hit":
             yield from pulses.section(folder) if config.phase and config.phase.targets else ()
@@ -40,9 +42,9 @@ def sections(folder: Path, config: Config) -> Iterator[str]:
             yield f"<h2>{topic.title}</h2>"
             yield from _evoked(folder, config)
         elif topic.name == "head" and config.tracking:
-            if columns := _columns(_rows(folder / topic.table)):
+            if columns := _columns(strongest(folder / topic.table)):
                 yield from movement.section(columns, config.tracking)
-        elif topic.table and (columns := _columns(_rows(folder / topic.table))):
+        elif topic.table and (columns := _columns(strongest(folder / topic.table))):
             yield f"<h2>{escape(topic.title)}</h2>{image(_plot(topic, columns), topic.title)}"
             yield from _trust(columns)
 
@@ -88,17 +90,13 @@ def _feedback(columns: plots.Columns, units: dict[str, str]) -> Iterator[str]:
 
 
 def _pairs(path: Path) -> Iterator[str]:
-    if columns := _columns(read_rows(path) if path.exists() else []):
+    if columns := _columns(every(path)):
         windows = np.count_nonzero(columns["rank"] == 1)
         yield text(f"Two dipoles were fitted to {windows} of the windows with two sources.")
         yield image(plots.pairs(columns), "Pairs of dipoles")
 
 
-def _rows(path: Path) -> list[dict[str, str]]:
-    return [row for row in read_rows(path) if row.get("rank", "1") == "1"] if path.exists() else []
-
-
-def _columns(rows: list[dict[str, str]]) -> plots.Columns:
+def _columns(rows: Rows) -> plots.Columns:
     """The columns that hold numbers."""
     columns = {}
     for name in rows[0] if rows else ():
@@ -130,7 +128,7 @@ def _evoked(folder: Path, config: Config) -> Iterator[str]:
     array, head = run_folder.read_array(folder), None
     with suppress(InputError):
         head = config.head.fit(array)
-    latest = {row["condition"]: row for row in _rows(folder / "evoked.tsv")}
+    latest = {row["condition"]: row for row in strongest(folder / "evoked.tsv")}
     fits = {n: {k: float(v[0]) for k, v in _columns([row]).items()} for n, row in latest.items()}
     names = sorted(latest, key=lambda name: (len(name), name))
     headings = ["condition", "epochs", "rejected"]

@@ -20,13 +20,12 @@ _MOST_LINES = 8
 
 @dataclass(frozen=True)
 class Spectra:
-    """The median over good channels of one kind, in `unit`/√Hz, and the shielding in dB."""
+    """The median over good channels of one kind, in `unit`/√Hz."""
 
     freqs: Vector
     raw: Vector
     cleaned: Vector
     unit: str
-    shielding: float
 
 
 def measure_spectra(recording: Path, config: Config) -> Spectra | None:
@@ -53,9 +52,8 @@ def measure_spectra(recording: Path, config: Config) -> Spectra | None:
     if n < 8 or not (count and any(good) and total[1, good].any()):
         return None
     raw, cleaned = np.sqrt(np.median(total[:, good, 1:-1], axis=1) / count)
-    shielding = 10 * np.log10(total[0, good, 1:].sum() / total[1, good, 1:].sum())
     freqs = np.fft.rfftfreq(n, 1 / array.sfreq)[1:-1]
-    return Spectra(freqs, raw, cleaned, array.units[picks[0]], float(shielding))
+    return Spectra(freqs, raw, cleaned, array.units[picks[0]])
 
 
 def mains_lines(found: Spectra) -> list[tuple[float, float, float]]:

@@ -12,10 +12,11 @@ import numpy as np
 from rtmeg.config.model import Config
 from rtmeg.errors import listing
 from rtmeg.folder import run_folder
+from rtmeg.report.rows import Rows, count_flags, strongest
 from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import OPERATOR, Event, Flag, flag_words
 from rtmeg.stream.topics import Topic
-from rtmeg.text.tables import read_rows
+from rtmeg.text.tables import read_events, read_rows
 from rtmeg.types import Json
 
 _ENDINGS = {
@@ -28,6 +29,10 @@ _MANY = 0.1  # of the channels, or of the results
 # A healthy run has these: it warms up, and a resting brain is no single dipole.
 _USUAL = (Flag.WARMUP | Flag.NO_SOURCE | Flag.TWO_SOURCES | Flag.MISFIT | Flag.UNCERTAIN).value
 _MOST_NAMED = 30
+_NO_SOURCE = (
+    " One source seldom stands out in a single window of a real brain, so average the responses to "
+    "a stimulus, or use [imaging]."
+)
 
 
 class Finding(NamedTuple):
@@ -41,9 +46,10 @@ def verdict(folder: Path, summary: Json, config: Config, events: list[Event], wa
     distrust = [*_results(folder, config), *_stages(summary), *_changes(events, sfreq)]
     if warned:
         distrust.append(Finding(f"Read the warning{'s' * (warned > 1)} below.", True))
+    bads = list(_channels(folder, events, sfreq))
     topics = {
         "Lost": [*_ending(folder, summary), *_losses(summary, events)],
-        "Bad channels": list(_channels(folder, events, sfreq)),
+        "Bad channels": bads or [Finding("No channel was marked or found bad.")],
         "Head movement": list(_head(folder, summary, config)),
         "To distrust": distrust or [Finding("No result is flagged, apart from warming up.")],
     }
@@ -59,6 +65,16 @@ def verdict(folder: Path, summary: Json, config: Config, events: list[Event], wa
     )
     kind = "warning" if serious else "sound"
     return f'<div class="verdict {kind}"><p><b>{headline}</b></p><table>{rows}</table></div>'
+
+
+def digest(folder: Path, config: Config) -> Iterator[str]:
+    """The verdict's words on bad channels and flagged results, for a terminal."""
+    events, sfreq = (
+        read_events(folder / run_folder.EVENTS),
+        run_folder.read_summary(folder)["sfreq"],
+    )
+    yield from (f"Bad channels: {found.sentence}" for found in _channels(folder, events, sfreq))
+    yield from (found.sentence for found in _results(folder, config))
 
 
 def _paragraph(finding: Finding) -> str:
@@ -127,7 +143,6 @@ def _channels(folder: Path, events: list[Event], sfreq: float) -> Iterator[Findi
         elif event.kind == "good" and event.value in stories:
             stories[event.value].append(f"good again at {when}")
     if not stories:
-        yield Finding("No channel was marked or found bad.")
         return
     named = [
         f"{name} ({', '.join(story if len(story) < 4 else [story[0], '…', story[-1]])})"
@@ -175,33 +190,34 @@ def _head(folder: Path, summary: Json, config: Config) -> Iterator[Finding]:
 
 def _results(folder: Path, config: Config) -> Iterator[Finding]:
     for _, topic in config.topics().values():
-        if topic.table and topic.name not in ("head", "pair") and (folder / topic.table).exists():
-            rows = [row for row in read_rows(folder / topic.table) if row.get("rank", "1") == "1"]
-            yield from _averages(rows) if topic.name == "evoked" else _flagged(topic, rows)
+        if topic.name == "evoked":
+            yield from _averages(strongest(folder / topic.table))
+        elif topic.table and topic.name not in ("head", "pair"):
+            yield from _flagged(topic, count_flags(folder / topic.table))
 
 
-def _flagged(topic: Topic, rows: list[dict[str, str]]) -> Iterator[Finding]:
-    every = [int(row["flags"] or 0) for row in rows]
-    settled = Counter(flags for flags in every if not flags & Flag.WARMUP.value)
+def _flagged(topic: Topic, every: Counter[int]) -> Iterator[Finding]:
+    settled = Counter({flags: n for flags, n in every.items() if not flags & Flag.WARMUP.value})
     total, title = settled.total(), topic.title or topic.name
     if every and not total:
         yield Finding(f"{title}: the run ended before it had warmed up.", True)
     elif flagged := total - settled[0]:
         counts = {flag: sum(n for flags, n in settled.items() if flags & flag) for flag in Flag}
-        reason = flag_words(max(counts, key=counts.__getitem__))
+        reason = max(counts, key=counts.__getitem__)
         spoilt = sum(n for flags, n in settled.items() if flags & ~_USUAL)
-        yield Finding(
+        verb = "are flagged, most often" if flagged > 1 else "is flagged"
+        words = (
             f"{title}: {flagged} of {total} results after warming up ({_share(flagged, total)}) "
-            + (
-                f'are flagged, most often as "{reason}".'
-                if flagged > 1
-                else f'is flagged as "{reason}".'
-            ),
-            spoilt > _MANY * total,
         )
+        words += f'{verb} as "{flag_words(reason)}".'
+        if flagged == total:
+            words += f" No row of {topic.table} should be used."
+        if reason == Flag.NO_SOURCE and settled[0] < _MANY * total:
+            words += _NO_SOURCE
+        yield Finding(words, spoilt > _MANY * total)
 
 
-def _averages(rows: list[dict[str, str]]) -> Iterator[Finding]:
+def _averages(rows: Rows) -> Iterator[Finding]:
     """Only a condition's last row is its result."""
     latest = {row["condition"]: int(row["flags"] or 0) for row in rows}
     for flags in sorted(set(latest.values()) - {0}):

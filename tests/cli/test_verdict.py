@@ -9,10 +9,10 @@ import pytest
 from rtmeg import Event
 from rtmeg.config.model import Config
 from rtmeg.folder.config_file import load_config
-from rtmeg.folder.run_folder import read_summary
+from rtmeg.folder.run_folder import read_config, read_summary
 from rtmeg.report import results
 from rtmeg.report.page import write_report
-from rtmeg.report.verdict import verdict
+from rtmeg.report.verdict import digest, verdict
 
 
 @pytest.fixture
@@ -70,6 +70,25 @@ def test_spoilt_results_are_marked_and_a_resting_brain_is_not(folder):
         words = said(folder)
         assert "Dipoles: 3 of 4 results after warming up (75%)" in words
         assert ("⚠" in words) == marked
+
+
+def test_the_terminal_hears_of_excluded_channels_and_of_a_table_with_no_usable_row(folder):
+    (folder / "events.tsv").write_text(
+        "sample\ttime\tkind\tvalue\tlength\tsource\n50\t0.5\tbad\tOPM3\t0\tclean: noisy\n"
+    )
+    (folder / "dipoles.tsv").write_text("x\tflags\n0\t2\n0\t32\n0\t32\n0\t128\n0\t0")  # cut short
+    bads, dipoles = list(digest(folder, read_config(folder)))[:2]
+    assert bads == "Bad channels: 1 of 34: OPM3 (noisy at 0.5 s)."
+    assert '3 of 3 results after warming up (100%) are flagged, most often as "no clear' in dipoles
+    assert "No row of dipoles.tsv" in dipoles and "average" in dipoles
+
+
+def test_the_report_of_an_old_run_uses_its_settings_and_its_shielding(folder):
+    assert not read_config(folder).dipole.assess
+    (folder / "run.json").write_text(json.dumps(read_summary(folder) | {"shielding": 12.34}))
+    for name in ("dipoles.tsv", "synchrony.tsv", "acquired_raw.fif"):  # nothing to plot
+        (folder / name).unlink()
+    assert "cleaned power: 12.3 dB" in write_report(folder).read_text(encoding="utf-8")
 
 
 def test_latency_has_its_tail(folder):

@@ -2,7 +2,10 @@
 
 from types import SimpleNamespace
 
+from numba import njit
+
 from rtmeg import Event, Flag, Result
+from rtmeg.cli.output import waits_shown
 from rtmeg.cli.terminal import Terminal
 from rtmeg.config.model import Config
 from rtmeg.folder.warnings import Warnings
@@ -19,6 +22,14 @@ def test_the_terminal_gives_the_reason_in_place_of_a_flagged_dipole(capsys):
     terminal.hear(Totals(1, 0, 0, None, {}, None))
     said = capsys.readouterr().out
     assert "no trusted dipole (no clear source)" in said and "77" not in said
+
+
+def test_compiling_is_announced_and_running_compiled_code_is_not(capsys):
+    double = njit(lambda x: 2 * x)
+    for first in (True, False):
+        with waits_shown():
+            assert double(2) == 4
+        assert ("Compiling" in capsys.readouterr().out) == first
 
 
 def test_epochs_lost_to_edges_and_warm_up_matter_only_if_none_is_left():
