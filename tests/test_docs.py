@@ -42,7 +42,7 @@ def test_every_key_is_described_in_the_reference(name):
     text, roots = page(name), [Config] if name == "config.md" else generate.drivers().values()
     for model in (table for root in roots for table in tables_in(root)):
         for key in model.model_fields:
-            assert generate.describe(model, key).meaning in text, (model, key)
+            assert generate.describe(model, key).meaning.replace("|", r"\|") in text, (model, key)
 
 
 class Pause(Section):

@@ -18,7 +18,7 @@ SHORTER = {
     "replay": ["--headless", "--duration", "0.5"],
     "check": ["--duration", "2"],
 }
-# A process less for each: the text says nothing of the first, and the second would not have begun.
+# A process less for each: nothing below reads the first, and the second would not have begun.
 SPARED = {"demo.toml": "[mvar]", "megin.toml": "[dipole]"}
 
 
