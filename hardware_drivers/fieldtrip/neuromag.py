@@ -15,7 +15,7 @@ from hardware_drivers.fieldtrip.fif_tree import Leaf, Node
 from rtmeg.fif import tags as fif_tags
 from rtmeg.fif.header import fif_header
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.info import array_from_info
+from rtmeg.sensors.info import array_from_file
 
 _INFO, _ISOTRAK, _HPI_RESULT, _SHIELDED_RAW = 101, 107, 109, 119  # blocks
 _DIG_POINT, _TRANSFORM = 213, 222  # tags
@@ -38,7 +38,7 @@ def read_array(
         info = mne.pick_info(info, picks, verbose="error")
         dated = info["meas_date"] and info["meas_date"].timestamp() > 0
         undated = {} if dated else {"meas_date": None, "meas_id": None}
-        return array_from_info(mne.Info({**info, "maxshield": shielded, **undated}))
+        return array_from_file(mne.Info({**info, "maxshield": shielded, **undated}))
 
     try:
         points = fif_tree.parse(chunks.get(protocol.ISOTRAK, b""))

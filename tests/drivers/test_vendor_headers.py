@@ -159,13 +159,22 @@ def test_a_damaged_digitisation_costs_neither_the_channels_nor_the_head(megin):
 
 def test_the_hpi_result_overrules_the_headers_transform_and_says_so(megin):
     sent = array_from_info(mne.pick_info(megin, range(6)))
-    chunks = neuromag.write_chunks(replace(sent, dev_head=np.eye(4)))
+    moved = np.eye(4)
+    moved[2, 3] = 0.0625
+    chunks = neuromag.write_chunks(replace(sent, dev_head=moved))
     tree = fif_tree.parse(chunks[8]).blocks(100)[0]
     tree.blocks(101)[0].leaves += fif_tree.parse(neuromag.write_chunks(sent)[10]).tags(222)
     chunks[8] = fif_tree.pack(tree.flat(), little=True)
     array, _ = describe(buffer_header(sent.names, 9, chunks), None)
-    np.testing.assert_array_equal(array.dev_head, np.eye(4))
+    np.testing.assert_array_equal(array.dev_head, moved)
     assert "different head transforms" in array.notes[0]
+
+
+def test_an_identity_transform_from_a_dewar_is_no_head_frame(megin):
+    sent = array_from_info(megin)
+    chunks = neuromag.write_chunks(replace(sent, dev_head=np.eye(4)))
+    array, _ = describe(buffer_header(sent.names, 9, chunks), None)
+    assert array.dev_head is None and "stand-in" in array.notes[-1]
 
 
 def test_a_matrix_of_doubles_changes_byte_order():
