@@ -62,6 +62,7 @@ class LslDriver(Driver):
         self._inlet: Any = None
         self._reader: Any = None
         self._listeners: list[MarkerListener] = []
+        self._placer = MarkerPlacer()
         self._opened_before = False
 
     def open(self) -> SensorArray:
@@ -77,7 +78,7 @@ class LslDriver(Driver):
             xml = self._inlet.info(settings.timeout).as_xml()
             array, scales = describe(fromstring(xml), settings.unit, self.trigger_names)
             self._reader = SampleReader(self._inlet, scales)
-            self._begin(array.sfreq)
+            self._begin(array)
             self._listen(seen)
             self._inlet.open_stream(settings.timeout)
         except self._errors:
@@ -112,19 +113,21 @@ class LslDriver(Driver):
             f"Seen: {listing(streams, 20)}."
         )
 
-    def _begin(self, sfreq: float) -> None:
-        self._sfreq, self._position = sfreq, 0
+    def _begin(self, array: SensorArray) -> None:
+        sfreq = array.sfreq
+        self._sfreq, self._n_channels, self._position = sfreq, len(array), 0
         self._follower = StampFollower(sfreq)
-        self._placer = MarkerPlacer(
-            sfreq, self._follower.line if self.settings.timestamps else None
-        )
+        stamps = self._follower.line if self.settings.timestamps else None
+        self._placer.begin(sfreq, stamps, self._lsl.local_clock())
         self._held: list[Matrix] = []
         self._pending: deque[Chunk] = deque()
         self._closed = self._rate_doubted = False
 
     def _listen(self, seen: list[Any]) -> None:
         """Connects to the marker streams that are there, so that none misses the first samples."""
-        for name in dict.fromkeys(self.settings.markers):
+        for listener in self._listeners:
+            listener.rig = self._inlet
+        for name in () if self._listeners else dict.fromkeys(self.settings.markers):
             found = [stream for stream in seen if stream.name() == name]
             self._listeners.append(MarkerListener(name, found, self._inlet, self._placer.heard))
         deadline = clock.monotonic() + _MARKER_SECONDS
@@ -148,6 +151,9 @@ class LslDriver(Driver):
         except self._errors:
             self._closed = True
             self._release(self._follower.finish(self._lsl.local_clock()), None)
+            # The markers of samples that have passed are placed while their stamps are known.
+            if self._position and (events := self._placer.due(self._position, self._position)):
+                self._pending.append(Chunk(np.empty((self._n_channels, 0)), events=events))
             return
         now = self._lsl.local_clock()
         if len(stamps):
@@ -198,11 +204,18 @@ class LslDriver(Driver):
             return ()
         return (Event(0, "warning", text, source="clock"),)
 
+    def disconnect(self) -> None:
+        """The marker streams stay connected, since LSL keeps nothing for a reader that is away."""
+        for listener in self._listeners:
+            listener.rig = None
+        if self._inlet:
+            self._inlet.close_stream()
+        self._inlet = self._reader = None
+
     def close(self) -> None:
         for listener in self._listeners:
             listener.stop()
         for listener in self._listeners:
             listener.join()
-        if self._inlet:
-            self._inlet.close_stream()
-        self._inlet, self._reader, self._listeners = None, None, []
+        self.disconnect()
+        self._listeners = []

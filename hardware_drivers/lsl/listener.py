@@ -41,11 +41,12 @@ def holds_samples(stream: Any) -> bool:
 class MarkerListener:
     """Appends to `heard` the markers of the stream called `name`, and faults about that stream.
 
-    `found` are the streams of this name that are known already, and `rig` is the samples' inlet.
+    `found` are the streams of this name that are known already. `rig` is the samples' inlet, which
+    the driver replaces when it reconnects, and None in between.
     """
 
     def __init__(self, name: str, found: list[Any], rig: Any, heard: deque[Marker | Event]) -> None:
-        self._name, self._rig, self._heard = name, rig, heard
+        self._name, self.rig, self._heard = name, rig, heard
         self._lsl = load_pylsl()
         self._errors = (self._lsl.util.LostError, self._lsl.util.TimeoutError)
         self._gone: set[str] = set()
@@ -53,6 +54,7 @@ class MarkerListener:
         self._missed = False
         self._waiting: deque[tuple[Marker, float]] = deque()  # with its stamp, for the clocks
         self._offsets: list[float | None] = [None, None]  # of the markers' clock, and the rig's
+        self._clocked = rig  # whose offset the second is
         self._stop, self.tried = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, args=(found,), daemon=True)
         self._thread.start()
@@ -80,7 +82,7 @@ class MarkerListener:
         except Exception as error:  # a thread's error would otherwise go unseen
             self._fault(f"can no longer be read, and its markers are lost: {error}")
         finally:
-            self._resolver = self._rig = None
+            self._resolver = self.rig = self._clocked = None
 
     def _present(self) -> list[Any]:
         found = self._resolver.results()
@@ -142,7 +144,9 @@ class MarkerListener:
 
     def _ask_clocks(self, inlet: Any) -> None:
         """liblsl measures each offset every 2 s in the background, and this takes the newest."""
-        for n, source in enumerate((inlet, self._rig)):
+        if (rig := self.rig) is not self._clocked:
+            self._clocked, self._offsets[1] = rig, None
+        for n, source in enumerate((inlet, rig) if rig else (inlet,)):
             try:
                 self._offsets[n] = source.time_correction(0.0)
             except self._errors:
@@ -153,7 +157,7 @@ class MarkerListener:
         overdue = self._lsl.local_clock() - _PATIENCE_SECONDS
         while self._waiting:
             marker, stamp = self._waiting[0]
-            if own is None or rig is None:
+            if own is None or (rig is None and self._clocked):
                 if not everything and _NO_CLOCK not in self._said and marker.arrived > overdue:
                     return
                 self._fault_once(_NO_CLOCK)

@@ -11,14 +11,23 @@ _EARLIEST, _LATEST = -10.0, 2.0
 
 
 class MarkerPlacer:
-    """Listeners append to `heard`. `stamps` is the line of the rig's stamps, if they are believed."""
+    """Listeners append to `heard`, also while there is no connection to the rig."""
 
-    def __init__(self, sfreq: float, stamps: StampLine | None) -> None:
+    def __init__(self) -> None:
         self.heard: deque[Marker | Event] = deque()
-        self.arrivals = StampLine(sfreq)
-        self._sfreq, self._stamps = sfreq, stamps
         self._placed: list[Event] = []
         self._doubted: set[str] = set()
+        self._begun_at = 0.0
+
+    def begin(self, sfreq: float, stamps: StampLine | None, now: float) -> None:
+        """Count from 0 for a new connection. `stamps` is the line of its stamps, if believed."""
+        for event in reversed(self._placed):  # these lay beyond the last connection's samples
+            time = self.arrivals.time_at(event.sample)
+            duration = event.length / self._sfreq
+            self.heard.appendleft(Marker(event.value, duration, event.source, time, time))
+        self.arrivals: StampLine = StampLine(sfreq)
+        self._sfreq: float = sfreq
+        self._stamps, self._placed, self._begun_at = stamps, [], now
 
     def due(self, start: int, stop: int) -> tuple[Event, ...]:
         """The events before index `stop`, counted from `start`. The others wait."""
@@ -38,8 +47,10 @@ class MarkerPlacer:
 
     def _index(self, marker: Marker, start: int) -> int:
         arrived = self.arrivals.index_at(marker.arrived)
+        # A rig that has come back may have another clock.
+        at_rig = marker.at_rig if marker.arrived > self._begun_at else None
         ways = [
-            (self._stamps, marker.at_rig, "The rig's stamps and those of"),
+            (self._stamps, at_rig, "The rig's stamps and those of"),
             (self.arrivals, marker.local, "The stamps of"),
         ]
         doubt = ""

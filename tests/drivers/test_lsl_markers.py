@@ -12,8 +12,12 @@ import pytest
 
 from hardware_drivers.lsl import listener
 from hardware_drivers.lsl.emulator import LslEmulator
+from hardware_drivers.lsl.listener import Marker
+from hardware_drivers.lsl.placement import MarkerPlacer
 from rtmeg.acquire.intake import Intake
+from rtmeg.outputs.lsl import samples_outlet
 from rtmeg.sensors.array import SensorArray
+from rtmeg.stream.block import Event
 from rtmeg.stream.marker_names import marker_names, one_hot_labels
 from tests.support.devices import opened
 from tests.support.running import wait_until
@@ -85,6 +89,36 @@ def test_a_script_may_start_late_and_write_its_own_code_page(emulator, monkeypat
         rig.until("marker", "Tür")
     assert any("not UTF-8" in fault.value for fault in rig.of_kind("fault"))
     np.testing.assert_array_equal(rig.samples, np.arange(len(rig.samples)))
+
+
+def test_markers_sent_while_the_rig_is_away_are_kept_at_their_time(monkeypatch):
+    monkeypatch.setattr(listener, "_PATIENCE_SECONDS", 60.0)
+    name = uuid.uuid4().hex
+    script = pylsl.StreamOutlet(pylsl.StreamInfo(f"{name}m", "Markers", 1, 0, "string", name))
+    rig = samples_outlet(name, SensorArray.create(["M"], 100))
+    with opened("lsl", name=name, markers=[f"{name}m"], timeout=60) as (driver, _):
+        [heard] = driver._listeners
+        assert heard.tried.wait(60) and script.wait_for_consumers(60)
+        driver.disconnect()
+        script.push_sample(["away"], sent := pylsl.local_clock())
+        wait_until(lambda: driver._placer.heard)
+        driver.open()
+        rig.push_sample([0.0], earliest := pylsl.local_clock())
+        [marker] = wait_until(lambda: driver.read(1)).events
+        latest = pylsl.local_clock()
+    assert (marker.kind, marker.value) == ("marker", "away")
+    assert 100 * (sent - latest) - 10 < marker.sample < 100 * (sent - earliest) + 10 < -50
+
+
+def test_a_marker_beyond_the_last_sample_waits_for_the_next_connection():
+    placer = MarkerPlacer()
+    placer.begin(100, None, 0.0)
+    placer.arrivals.note(99, 11.0)
+    placer.heard.append(Marker("soon", 0.2, "script", 11.0, 11.5))
+    assert not placer.due(0, 100)
+    placer.begin(100, None, 14.0)
+    placer.arrivals.note(0, 14.5)
+    assert placer.due(0, 1) == (Event(-300, "marker", "soon", 20, "script"),)
 
 
 @pytest.mark.parametrize(
