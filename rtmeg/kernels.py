@@ -27,7 +27,7 @@ BOOL, INDEX = types.boolean, types.intp
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A kernel compiled at its first call."""
-    compiled = njit(cache=True, **_OPTIONS)(function)
+    compiled: Any = njit(cache=True, **_OPTIONS)(function)
     if numba.version_info.short in _KNOWN_RELEASES and is_jitted(compiled):
         _load_without_compiler(compiled._cache)
     return compiled
