@@ -1,38 +1,55 @@
 """The recent past, in bounded memory and placed by the sample index."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from rtmeg.types import Indices, Json, Matrix, Vector
 
+_TILE = 256  # samples
+
 
 class SampleHistory:
-    """The last `capacity` samples of every channel. What was never received reads as NaN."""
+    """The last `capacity` samples of every channel. What was never received reads as NaN.
+
+    Single precision halves the memory, but steps by 3.6 pT at 50 µT. So each tile of a channel
+    has a level in double precision, and only the differences from it are single.
+    """
 
     def __init__(self, n_channels: int, capacity: int) -> None:
         self.capacity = capacity
         self.stop = 0
-        self._data = np.full((n_channels, capacity), np.nan)
+        tiles = capacity // _TILE + 2  # the newest never takes the place of one still needed
+        self._levels = np.full((tiles, n_channels, 1), np.nan)
+        self._differences = np.full((tiles, n_channels, _TILE), np.nan, np.float32)
 
     def write(self, start: int, data: Matrix) -> None:
         """Store samples, (channels, n), that begin at index `start`."""
-        if data.ndim != 2 or len(data) != len(self._data):
-            raise ValueError(f"samples shaped {data.shape} for {len(self._data)} channels")
+        if data.ndim != 2 or len(data) != self._levels.shape[1]:
+            raise ValueError(f"samples shaped {data.shape} for {self._levels.shape[1]} channels")
         stop = start + data.shape[1]
         oldest = max(stop, self.stop) - self.capacity
-        for _, ring in self._pieces(max(self.stop, oldest), start):
-            self._data[:, ring] = np.nan
-        for at, ring in self._pieces(max(start, oldest), stop):
-            self._data[:, ring] = data[:, at - start : at - start + ring.stop - ring.start]
+        for number in range(max(-(-self.stop // _TILE), oldest // _TILE), -(-stop // _TILE)):
+            tile = number % len(self._levels)
+            self._levels[tile] = self._differences[tile] = np.nan
+        for tile, within, given in self._pieces(max(start, oldest), stop, start):
+            level, piece = self._levels[tile], data[:, given]
+            if (unset := np.isnan(level[:, 0])).any():
+                finite = np.where(np.isfinite(piece[unset]), piece[unset], np.nan)
+                level[unset, 0] = np.fmin.reduce(finite, axis=1)
+            with np.errstate(over="ignore"):
+                self._differences[tile, :, within] = piece - level
         self.stop = max(stop, self.stop)
 
     def read(self, picks: Indices, start: int, stop: int) -> Matrix:
         """A copy of some channels between two indices, with NaN for all that is not finite."""
         out = np.full((len(picks), stop - start), np.nan)
-        for at, ring in self._pieces(max(start, self.stop - self.capacity), min(stop, self.stop)):
-            out[:, at - start : at - start + ring.stop - ring.start] = self._data[picks, ring]
+        first, last = max(start, self.stop - self.capacity), min(stop, self.stop)
+        for tile, within, wanted in self._pieces(first, last, start):
+            np.add(
+                self._differences[tile, picks, within], self._levels[tile, picks], out[:, wanted]
+            )
         out[np.isinf(out)] = np.nan
         return out
 
@@ -42,15 +59,13 @@ class SampleHistory:
         starts = edges[:-1] - edges[0]
         return np.minimum.reduceat(samples, starts, 1), np.maximum.reduceat(samples, starts, 1)
 
-    def _pieces(self, start: int, stop: int) -> list[tuple[int, slice]]:
-        """A range of indices as (first index, slice of the ring)."""
-        pieces = []
+    def _pieces(self, start: int, stop: int, origin: int) -> Iterator[tuple[int, slice, slice]]:
+        """A range of indices as tiles: each with its part of it, and that part from `origin`."""
         while start < stop:
-            at = start % self.capacity
-            n = min(stop - start, self.capacity - at)
-            pieces.append((start, slice(at, at + n)))
+            number, at = divmod(start, _TILE)
+            n, column = min(stop - start, _TILE - at), start - origin
+            yield number % len(self._levels), slice(at, at + n), slice(column, column + n)
             start += n
-        return pieces
 
 
 class ResultHistory:

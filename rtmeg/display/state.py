@@ -21,7 +21,7 @@ TOPICS = ("raw", "clean", "dipole", "event", "status", "info", "evoked", *_LATES
 TRAIL_SECONDS = 4.0
 COURSE_SECONDS = 60.0
 _SAMPLE_SECONDS = 10.5
-_SAMPLE_BYTES = 64 << 20
+_SAMPLE_BYTES = 32 << 20
 _MOST_EVENTS = 500
 _SILENCE = 2.0
 _KINDS_FIRST = ("mag", "grad", "eeg", "ref_meg")
@@ -41,7 +41,7 @@ class Part:
         steps = [step["step"] for step in self.config.get("clean") or ()]
         self.chain: list[str] = list(info.chain or steps)
         self.bads = frozenset(array.bads)
-        capacity = min(array.samples(_SAMPLE_SECONDS), _SAMPLE_BYTES // (8 * len(array)))
+        capacity = min(array.samples(_SAMPLE_SECONDS), _SAMPLE_BYTES // (4 * len(array)))
         self.raw = SampleHistory(len(array), capacity)
         self.clean = SampleHistory(len(array), capacity)
         self.clean_flags = 0

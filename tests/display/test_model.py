@@ -22,6 +22,24 @@ def test_history_wraps_and_keeps_gaps():
     np.testing.assert_array_equal(history.read(ONE, 18, 30)[0], expected)
 
 
+@pytest.mark.parametrize("capacity", [10, 256, 1000])
+def test_history_keeps_femtotesla_in_the_earths_field_through_gaps_and_late_blocks(capacity):
+    rng = np.random.default_rng(0)
+    field = 50e-6 + 1e-12 * np.arange(60_000) + 1e-14 * rng.normal(size=(2, 60_000))
+    field[0, rng.integers(0, 60_000, 3000)] = rng.choice([np.nan, np.inf, -np.inf], 3000)
+    history, known = SampleHistory(2, capacity), np.full_like(field, np.nan)
+    for _ in range(100):
+        start = max(0, history.stop + rng.choice([0, 0, 0, -300, 40, 1700]))
+        stop = start + rng.choice([1, 10, 256, 700])
+        history.write(start, field[:, start:stop])
+        known[:, start:stop] = field[:, start:stop]
+        known[:, : max(0, history.stop - capacity)] = np.nan
+        first, last = max(0, history.stop - 1100), history.stop + 300
+        expected = np.where(np.isfinite(known[:, first:last]), known[:, first:last], np.nan)
+        found = history.read(np.arange(2), first, last)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=2e-17)
+
+
 def test_results_are_bounded_and_end_with_the_newest():
     history = ResultHistory(["s"], span=1000, most=50)
     for sample in range(5003):
