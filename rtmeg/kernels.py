@@ -27,9 +27,9 @@ BOOL, INDEX = types.boolean, types.intp
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A kernel compiled at its first call."""
-    compiled: Any = njit(cache=True, **_OPTIONS)(function)
+    compiled = njit(cache=True, **_OPTIONS)(function)
     if numba.version_info.short in _KNOWN_RELEASES and is_jitted(compiled):
-        _load_without_compiler(compiled._cache)
+        _load_without_compiler(compiled)
     return compiled
 
 
@@ -46,12 +46,13 @@ def kernel_for(*arguments: types.Type) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def _load_without_compiler(cache: Any) -> None:
+def _load_without_compiler(compiled: Any) -> None:
     """Numba sets up its whole compiler before it looks into the cache, at 25 MB and 0.3 s a process.
 
     Cached code needs only the addresses of Numba's allocator. If the cache has nothing, the compiler
     sets itself up as usual.
     """
+    cache = compiled._cache
 
     def load(signature: Any, context: Any) -> Any:
         _announce_allocator()
