@@ -1,8 +1,9 @@
 """The supervisor's account of a run: results into the folder, and totals."""
 
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 
 from rtmeg.folder.run_folder import RunFolder
 from rtmeg.runtime import latency
@@ -15,12 +16,16 @@ from rtmeg.types import Json
 _REMEMBERED_EVENTS = 4096
 
 
+def typical(readings: Counter[float]) -> float | None:
+    return median(readings.elements()) if readings else None
+
+
 @dataclass(slots=True)
 class Totals:
     samples: int
     gaps: int
     lost: int
-    shielding: float | None
+    shielding: float | None  # the median over the run, as `process` stores it
     stages: dict[str, StageStatus]
     folder: Path | None
     latencies: dict[str, Json | None] = field(default_factory=dict)  # over the whole run
@@ -104,7 +109,7 @@ class Journal:
             stages[ACQUISITION].sample,
             self.gaps,
             self.lost,
-            stages[CLEAN].report.shielding,
+            typical(stages[CLEAN].shieldings),
             {name: stage.status() for name, stage in stages.items()},
             self.folder.path if self.folder else None,
             {name: latency.summary(stage.latencies) for name, stage in stages.items()},

@@ -2,7 +2,7 @@
 
 import subprocess
 from collections import Counter
-from math import inf
+from math import inf, isfinite
 
 from rtmeg.runtime import process
 from rtmeg.runtime.link import Contact
@@ -33,6 +33,7 @@ class Stage:
         self.restarts = 0
         self.emitted = 0  # the index after its last result
         self.latencies: Counter[int] = Counter()  # of all its processes, by bin
+        self.shieldings: Counter[float] = Counter()  # at its heartbeats, by tenth of a dB
         self.was_ready = False
         self.problem = ""
         self.heard = 0.0
@@ -78,6 +79,8 @@ class Stage:
             self.token = token
         self.beat, self.peer, self.host, self.heard = beat, peer, host, now
         self.latencies.update(dict(beat.latencies))
+        if (shielding := beat.report.shielding) is not None and isfinite(shielding):
+            self.shieldings[round(shielding, 1)] += 1
         # A starting process knows nothing yet, so what the last one reached still stands.
         if beat.report.state != "starting":
             self.progress = beat.report.progress

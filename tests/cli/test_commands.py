@@ -100,6 +100,7 @@ def test_without_a_screen_the_demo_says_so_and_runs(tmp_path):
     done = run("demo", "--duration", 2.5, "--out", "out", env=environment, cwd=tmp_path)
     assert "without a window" in done.stderr
     assert "shielding" in done.stdout
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["shielding"] > 40
     assert len(table(tmp_path / "out" / "dipoles.tsv")) == 49
 
 

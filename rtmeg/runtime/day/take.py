@@ -12,7 +12,7 @@ from rtmeg.folder.run_folder import RunFolder
 from rtmeg.runtime import latency
 from rtmeg.runtime.day.desk import Label
 from rtmeg.runtime.day.past import Past
-from rtmeg.runtime.journal import Journal, Totals
+from rtmeg.runtime.journal import Journal, Totals, typical
 from rtmeg.runtime.plan import Plan
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDERS, Run
 from rtmeg.runtime.stage import Stage
@@ -32,6 +32,7 @@ class Take:
         self._held: list[Result] = []
         self._unfinished: list[str] = []
         self._before = {name: (s.status(), s.latencies.copy()) for name, s in stages.items()}
+        self._shieldings = stages[CLEAN].shieldings.copy()
 
     def open(self, start: int, plan: Plan, past: Past) -> None:
         """Make the folder, and give it what has happened since `start` and what stood by then."""
@@ -146,6 +147,7 @@ class Take:
     def totals(self) -> Totals:
         """Of this run alone."""
         totals = replace(self.journal.totals(self._stages), samples=self.samples)
+        totals.shielding = typical(self._stages[CLEAN].shieldings - self._shieldings)
         for name, status in totals.stages.items():
             earlier, bins = self._before.get(name, (status, Counter[int]()))
             status.state = "done" if self._passed(self._stages[name]) else status.state
