@@ -15,6 +15,7 @@ import numpy as np
 import zmq
 
 from rtmeg import clock
+from rtmeg.footprint import return_freed_memory
 from rtmeg.runtime import protocol
 from rtmeg.runtime.latency import Latencies
 from rtmeg.runtime.protocol import Beat, Directive, Keepsake, Report, Route, Run, Sender
@@ -140,6 +141,7 @@ class Link:
     def ready(self, sample: int = 0) -> None:
         gc.freeze()  # so that no collection in mid-stream walks through all that was loaded
         gc.enable()
+        return_freed_memory()
         self.progress.sample = sample
         self.report.state = "ready"
         self.beat_now()

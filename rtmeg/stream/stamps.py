@@ -9,7 +9,6 @@ and `rtmeg.stream.live_stamps` to stamps as they arrive.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 
 from rtmeg.types import Indices, Vector
 
@@ -124,14 +123,20 @@ class _Delays:
         moved = np.zeros(len(self._delay))
         moved[breaks] = shifts
         moved = np.cumsum(moved)
-        floor = minimum_filter1d(self._delay - moved, self.span | 1, mode="nearest")
+        floor = _least(self._delay - moved, self.span | 1)
         # The very lowest delay would be too early where stamps scatter to both sides.
         return moved + floor + float(np.percentile(self._usual, 10))
 
 
+def _least(values: Vector, span: int, origin: int = 0) -> Vector:
+    from scipy.ndimage import minimum_filter1d  # live stages load this module, and fit no stamps
+
+    return minimum_filter1d(values, span, mode="nearest", origin=origin)
+
+
 def _least_ahead(values: Vector, span: int) -> Vector:
     """The least of each value and the `span - 1` after it."""
-    return minimum_filter1d(values, span, mode="nearest", origin=-(span // 2))
+    return _least(values, span, origin=-(span // 2))
 
 
 def _rough_step(stamps: Vector) -> float:

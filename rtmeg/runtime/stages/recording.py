@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rtmeg.fif.writer import FifWriter, fif_header
+from rtmeg.fif.header_process import header_maker
+from rtmeg.fif.writer import FifWriter
 from rtmeg.folder import run_folder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CLEANED, RAW, RECORDER
@@ -24,9 +25,10 @@ _RETRY_SECONDS = 0.5
 
 
 def run(link: Link) -> None:
-    task = link.assignment(Task)
-    array = replace(task.array, annotations=(), first_sample=0) if task.preview else task.array
-    header = fif_header(array)
+    with header_maker() as make_header:
+        task = link.assignment(Task)
+        array = replace(task.array, annotations=(), first_sample=0) if task.preview else task.array
+        header = make_header(array)
     if link.contact.out:
         if not task.resume:
             run_folder.check_space(Path(link.contact.out), 8 * len(array) * array.sfreq, 60)
