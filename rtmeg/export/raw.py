@@ -16,7 +16,8 @@ from rtmeg.export.stored import Part
 from rtmeg.fif.annotations import with_markers
 from rtmeg.formats.recording import Recording
 from rtmeg.sensors.array import FIELD_KINDS, POINT_MAGNETOMETER, SensorArray
-from rtmeg.sensors.info import fif_name, info_from_array
+from rtmeg.sensors.fif_names import fif_name
+from rtmeg.sensors.info import info_from_array
 from rtmeg.types import Matrix
 
 NO_DATE = datetime(1920, 1, 1, tzinfo=UTC)  # BIDS marks a false date by a year up to 1925

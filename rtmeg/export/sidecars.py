@@ -8,7 +8,7 @@ from mne_bids import BIDSPath
 from rtmeg.export import tables
 from rtmeg.export.stored import Part
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
-from rtmeg.sensors.info import fif_name
+from rtmeg.sensors.fif_names import fif_name
 from rtmeg.types import Json
 
 # By the thousands of a coil's number. mne-bids takes every FIF file for MEGIN's.

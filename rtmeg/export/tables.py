@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rtmeg.export.stored import Part
-from rtmeg.sensors.info import fif_name
+from rtmeg.sensors.fif_names import fif_name
 from rtmeg.stream.block import CLEANING, OPERATOR, Event
 from rtmeg.text.decoding import read_text
 

@@ -17,6 +17,7 @@ from rtmeg.sensors.array import (
     SensorArray,
     sss_rank,
 )
+from rtmeg.sensors.fif_names import fif_name, with_fif_names
 from rtmeg.sensors.head_coils import coils_as_info, coils_from_info
 from rtmeg.types import Json
 
@@ -28,7 +29,6 @@ _UNLOCATED_NOTE = (
     "Set [sensors] head_transform or fiducials to locate the head."
 )
 _SQUID_COILS = range(3000, 8000)
-_SHORT_NAME = 15  # characters of a channel's name that FIF holds in ASCII
 
 
 def array_from_info(info: mne.Info) -> SensorArray:
@@ -81,26 +81,6 @@ def array_from_file(info: mne.Info) -> SensorArray:
 
 def _is_identity(transform: mne.transforms.Transform | None) -> bool:
     return transform is not None and np.allclose(transform["trans"], np.eye(4), rtol=0, atol=1e-9)
-
-
-def fif_name(name: str) -> str:
-    """A channel's name as FIF can hold it: "ΔB" becomes "&#916;B", as in MNE's other text."""
-    plain = name[:_SHORT_NAME].isascii()
-    return name if plain else name.encode("ascii", "xmlcharrefreplace").decode()
-
-
-def with_fif_names(array: SensorArray) -> SensorArray:
-    def renamed(names: Iterable[str]) -> tuple[str, ...]:
-        return tuple(map(fif_name, names))
-
-    return replace(
-        array,
-        names=renamed(array.names),
-        bads=renamed(array.bads),
-        projectors=tuple(replace(p, names=renamed(p.names)) for p in array.projectors),
-        removed=tuple(replace(p, names=renamed(p.names)) for p in array.removed),
-        annotations=tuple(a._replace(channels=renamed(a.channels)) for a in array.annotations),
-    )
 
 
 def _sss_record(history: Iterable[Json]) -> Json | None:
