@@ -49,6 +49,8 @@ class Driver(ABC):
     occasion: Literal["start", "restart", "new part"] = "start"
     trigger_names: Sequence[str] = ()  # `[sensors] triggers`, to which no unit of field applies
     on_wait: Callable[[str], None] | None = None
+    # What `open` has learnt and could not learn again. A "restart" finds it here.
+    memory: Json | None = None
     _last_wait = ""
 
     def __init__(self, settings: Any) -> None:
@@ -67,6 +69,10 @@ class Driver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release the device. Also called after a failed `open`."""
+
+    def disconnect(self) -> None:
+        """Let go of a device that was lost, before `open` is tried again. By default, `close`."""
+        self.close()
 
     def report_wait(self, sentence: str) -> None:
         """Tell the operator what a slow `open` waits for. Repeat it often, as a sign of life."""

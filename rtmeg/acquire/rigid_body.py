@@ -22,9 +22,9 @@ _SEARCH_SECONDS = 10.0
 _STALE_SECONDS, _GONE_SECONDS = 0.25, 3.0
 _FARTHEST = 0.5  # m from the device's origin
 _UNKNOWN = np.zeros(len(BODY_CHANNELS))
-_RESTARTED = (
-    "Acquisition has started again and no longer knows where the rigid body began, so the head is "
-    "not followed. Locate the head and start a new run."
+_NEW_PART = (
+    "The device has changed, and it is not known where the rigid body began, so the head is not "
+    "followed. Locate the head and start a new run."
 )
 
 
@@ -101,12 +101,11 @@ class WithRigidBody(Driver):
         driver = self._driver
         driver.occasion, driver.on_wait = self.occasion, self.on_wait
         driver.trigger_names = self.trigger_names
-        if self._body is None and self.occasion == "start":
-            body = RigidBody(self.settings)
-            self._start, self._body = self._first_pose(body), body
-        elif self._body is None:
-            self._events = (Event(0, "fault", _RESTARTED, source=self.settings.name),)
+        if self._body is None:
+            self._begin()
+        driver.memory = driver.memory or (self.memory or {}).get("device")
         array, count = driver.open(), len(BODY_CHANNELS)
+        self.memory = (self.memory or {}) | {"device": driver.memory}
         if BODY_CHANNELS[0] in array.names:
             raise InputError(
                 "The source has a rigid body's channels already. Remove [tracking.lsl]."
@@ -119,6 +118,15 @@ class WithRigidBody(Driver):
             coils=array.coils + (0,) * count,
             loc=np.vstack([array.loc, np.full((count, 12), np.nan)]),
         )
+
+    def _begin(self) -> None:
+        body = RigidBody(self.settings)
+        if self.occasion == "start":
+            self.memory = {"start": self._first_pose(body).tolist()}
+        if self.memory and "start" in self.memory:
+            self._start, self._body = np.array(self.memory["start"]), body
+        else:
+            self._events = (Event(0, "fault", _NEW_PART, source=self.settings.name),)
 
     def _first_pose(self, body: RigidBody) -> Matrix:
         name, deadline = self.settings.name, clock.monotonic() + _SEARCH_SECONDS
@@ -140,6 +148,9 @@ class WithRigidBody(Driver):
         held = np.repeat(values[:, None], chunk.data.shape[1], axis=1)
         events, self._events = (*self._events, *chunk.events), ()
         return replace(chunk, data=np.vstack([chunk.data, held]), events=events)
+
+    def disconnect(self) -> None:
+        self._driver.disconnect()
 
     def close(self) -> None:
         self._driver.close()

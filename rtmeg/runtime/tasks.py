@@ -9,6 +9,7 @@ from rtmeg.config.model import Config
 from rtmeg.jobs.job import Job
 from rtmeg.sensors.array import SensorArray
 from rtmeg.transport.messages import ReplayStatus
+from rtmeg.types import Json
 
 _AS_JSON = PlainSerializer(lambda model: model.model_dump(mode="json"))
 SentArray = Annotated[
@@ -30,6 +31,7 @@ class Source:
     paced: bool
     capacity: int  # of its ring
     chosen: SentConfig | None  # where the user gave none
+    memory: Json | None = None  # the driver's
 
 
 @dataclass(slots=True)

@@ -1,3 +1,4 @@
+import json
 import threading
 import time
 from contextlib import closing
@@ -111,7 +112,10 @@ def test_a_rigid_body_is_recorded_and_gives_the_heads_pose(tmp_path):
     sender = threading.Thread(target=send)
     sender.start()
     try:
+        with closing(WithRigidBody(device, settings)) as crashed:
+            crashed.open()
         with closing(WithRigidBody(device, settings)) as driver:
+            driver.occasion, driver.memory = "restart", json.loads(json.dumps(crashed.memory))
             array = driver.open()
             stages = []
             for pose, reached in (

@@ -65,6 +65,7 @@ class Acquisition:
         if resume := self.resume:
             array, self._signature = resume.source.array, resume.source.signature
             link.progress.anchor, link.progress.replay = resume.anchor, resume.replay
+            driver.memory = resume.source.memory
         else:
             array = self._first_array()
         self._anchor = link.progress.anchor or (0, link.now())
@@ -79,7 +80,8 @@ class Acquisition:
         if not resume:
             length = driver.recording.duration if isinstance(driver, ReplayDriver) else None
             chosen = None if self.job.config else self.job.choose(array, driver)[0]
-            link.tell(SOURCE, Source(array, self._signature, length, paced, ring.capacity, chosen))
+            facts = self._signature, length, paced, ring.capacity, chosen, driver.memory
+            link.tell(SOURCE, Source(array, *facts))
         link.ready(position)
         if paced:
             link.wait(lambda: link.directive.go or self._asked_to_finish)
@@ -188,7 +190,9 @@ class Acquisition:
         self._end_if_overdue()
 
     def _disconnect(self, message: str) -> None:
-        self.release()
+        self.connected = False
+        with suppress(OSError, InputError):
+            self.driver.disconnect()
         self._interruption = self._interruption or "the device was lost"
         self.link.alarm(message)
 
