@@ -27,7 +27,9 @@ class _Glide:
     """An offset per channel that comes to rest at zero along a cubic, with no jump in its slope."""
 
     def __init__(self) -> None:
-        self.remaining = 0
+        from rtmeg.clean.loops import add_cubics
+
+        self.remaining, self._add_cubics = 0, add_cubics
         # The offset is `square * n**2 + cube * n**3`, with `n` the samples that remain.
         self._terms = np.zeros((1, 2))
 
@@ -38,10 +40,9 @@ class _Glide:
         self._terms = np.column_stack(terms)
         self.remaining = length if self._terms.any() else 0
 
-    def next(self, count: int) -> Matrix:
-        n = np.maximum(self.remaining - 1.0 - np.arange(count), 0.0)
-        self.remaining = int(n[-1])
-        return self._terms @ np.array([n * n, n * n * n])
+    def add_to(self, out: Matrix) -> None:
+        self._add_cubics(out, self._terms, self.remaining)
+        self.remaining = max(self.remaining - out.shape[1], 0)
 
 
 class AdaptiveStep(Step):
@@ -63,7 +64,7 @@ class AdaptiveStep(Step):
 
     def apply(self, data: Matrix) -> Matrix:
         """The samples under the present fit, as a new array."""
-        return super().transform(data)
+        return data if self.factor is None else self._apply_factor(self.factor, data)
 
     @contextmanager
     def gliding(self, length: int) -> Iterator[None]:
@@ -80,7 +81,10 @@ class AdaptiveStep(Step):
         out = self.apply(data)
         if self._drifting:
             self._last = data
-        return out + self._glide.next(data.shape[1]) if self._glide.remaining else out
+        if self._glide.remaining:
+            out = data.copy() if out is data else np.ascontiguousarray(out)
+            self._glide.add_to(out)
+        return out
 
     def restart(self) -> None:
         self._drift_filter.restart()

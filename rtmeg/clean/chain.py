@@ -46,44 +46,49 @@ class Chain:
     def process(self, block: Block) -> list[Block]:
         """The cleaned block, in pieces that each have one operator and one set of flags."""
         schedule, exclusions, cleaned = self._schedule, self._exclusions, []
-        tracking = schedule.tracking
         for rest, held in self._finite.parts(block):
-            self.catch_up()
-            if held and not exclusions.can_do_without(held, rest.start):
-                rest.flags |= _ARTEFACT
+            if held:
+                self._keep_time()
+                if not exclusions.can_do_without(held, rest.start):
+                    rest.flags |= _ARTEFACT
             usable, start, stop = not rest.flags & _ARTEFACT, rest.start, rest.stop
             while start < stop:
-                # Bring steps and channels up to date for the next sample.
-                rest = rest.cut(start, stop)
-                self.catch_up()
-                if rest.breaks_from(self.position):
-                    schedule.restart()
-                    exclusions.restart()
-                    if tracking:
-                        tracking.restart()
-                exclusions.obey(rest)
-                if start >= min(self._due, schedule.due):
-                    self._advance(start)
-
-                # Take the samples before the next update, event or jump.
-                events = [
-                    e.sample for e in rest.events if e.sample > start and e.kind not in STIMULI
-                ]
-                piece = rest.cut(start, min([self._due, *events]))
-                piece = tracking(piece, usable) if tracking else piece
-                end = exclusions.screen(piece) if usable else piece.stop
-                if end == start:
+                # Take the samples before the next update, event or jump. Mostly, that is all of them.
+                piece = rest
+                if rest.events or start != self.position or stop > min(self._due, schedule.due):
+                    piece = self._next_piece(rest)
+                if schedule.tracking:
+                    piece = schedule.tracking(piece, usable)
+                data = exclusions.screened(piece, usable)
+                if data is None:
                     continue  # a channel was excluded, and the others may now be screened
-                piece = piece.cut(start, end)
 
                 # Clean them.
-                exclusions.watch(piece.data)
-                data = schedule.transform(piece.data, usable)
-                notices, flags = (*piece.events, *schedule.notices), piece.flags | schedule.flags
-                cleaned.append(Block(start, data, notices, flags, schedule.operator, piece.arrived))
-                schedule.notices.clear()
+                end = start + data.shape[1]
+                events = piece.events and piece.cut(start, end).events
+                data, flags = schedule.transform(data, usable), piece.flags | schedule.flags
+                if schedule.notices:
+                    events, schedule.notices = (*events, *schedule.notices), []
+                cleaned.append(Block(start, data, events, flags, schedule.operator, piece.arrived))
                 self.position = start = end
+                if start < stop:
+                    rest = rest.cut(start, stop)
         return cleaned
+
+    def _next_piece(self, rest: Block) -> Block:
+        """Bring all up to date for the first sample, and cut before the next update or event."""
+        schedule, start = self._schedule, rest.start
+        self._keep_time()
+        if rest.breaks_from(self.position):
+            schedule.restart()
+            self._exclusions.restart()
+            if schedule.tracking:
+                schedule.tracking.restart()
+        self._exclusions.obey(rest)
+        if start >= min(self._due, schedule.due):
+            self._advance(start)
+        events = [e.sample for e in rest.events if e.sample > start and e.kind not in STIMULI]
+        return rest.cut(start, min([self._due, *events]))
 
     def take_results(self) -> list[Result]:
         """What the tracker has found since the last call."""
@@ -114,10 +119,20 @@ class Chain:
 
     @property
     def due(self) -> bool:
-        return self.position == self._due
+        """Whether `catch_up` has anything to do."""
+        return self.position == self._due or self._schedule.busy_step is not None
 
     def catch_up(self) -> None:
-        """Do what is due before the next sample. Called between blocks, it keeps that off their path."""
+        """Do a few milliseconds of what is `due`, the most urgent first.
+
+        Called between blocks, it keeps that work off their path. It changes no result.
+        """
+        if self.position == self._due:
+            self._advance(self._due)
+        elif step := self._schedule.busy_step:
+            step.work()
+
+    def _keep_time(self) -> None:
         if self.position == self._due:
             self._advance(self._due)
 

@@ -54,18 +54,21 @@ class Exclusions:
                 if self._monitor:
                     self._monitor.suspects.pop(event.value, None)
 
-    def screen(self, block: Block) -> int:
-        """The index before which no channel jumps. One that jumps at the very start is excluded."""
-        column, jumper = self._monitor.screen(block.data) if self._monitor else (0, None)
-        if not jumper:
-            return block.stop
-        if column or self._exclude({jumper: "jump"}, block.start):
-            return block.start + column
-        return block.start + 1
+    def screened(self, block: Block, usable: bool) -> Matrix | None:
+        """The samples before any channel jumps. The monitor learns from them.
 
-    def watch(self, data: Matrix) -> None:
-        if self._monitor:
-            self._monitor.learn(data)
+        None if a channel jumped at the very start, and has been excluded for it.
+        """
+        data, monitor = block.data, self._monitor
+        if not monitor:
+            return data
+        column, jumper = monitor.screen(data) if usable else (0, None)
+        if jumper:
+            if not column and self._exclude({jumper: "jump"}, block.start):
+                return None
+            data = data[:, : max(column, 1)]
+        monitor.learn(data)
+        return data
 
     def review(self, sample: int) -> None:
         """Exclude the channels that failed in the last hop, and take back those that recovered."""

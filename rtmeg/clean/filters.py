@@ -12,7 +12,7 @@ from rtmeg.clean.step import NEVER, Step, StepSettings
 from rtmeg.clean.survey import harmonics
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.operator import Operator, selector
+from rtmeg.sensors.operator import Operator
 from rtmeg.settings import Point, Positive
 from rtmeg.types import Matrix
 
@@ -40,8 +40,7 @@ class Filter(Step):
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
         self.array = array
         self.sections = self._design(array.sfreq)
-        self._filter = iir.StreamingFilter(self.sections)
-        self._rows = selector(array.signals)
+        self._filter = iir.StreamingFilter(self.sections, array.signals)
         slowest = max(np.abs(np.roots(section[3:])).max() for section in self.sections)
         self.memory = round(-3 / np.log(max(slowest, 0.1)))
         return replace(
@@ -110,9 +109,7 @@ class Filter(Step):
         return self._settled_at if self.warming else NEVER
 
     def transform(self, data: Matrix) -> Matrix:
-        out = data.copy()
-        out[self._rows] = self._filter(data[self._rows])
-        return out
+        return self._filter(data)
 
     def restart(self) -> None:
         self._filter.restart()

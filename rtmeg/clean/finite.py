@@ -5,7 +5,7 @@ from math import isfinite
 
 import numpy as np
 
-from rtmeg.kernels import SAMPLES, kernel_for
+from rtmeg.kernels import MATRIX, kernel_for
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.analysis import as_samples
 from rtmeg.stream.block import Block
@@ -14,16 +14,13 @@ from rtmeg.types import Matrix
 _ABSURD = 1e150  # as bad as infinite, once squared
 
 
-@kernel_for(SAMPLES)
-def _own_copy(data: Matrix) -> tuple[Matrix, bool]:
-    """A copy, and whether every value is finite even when squared."""
-    copy, power = np.empty(data.shape), 0.0
-    for c in range(data.shape[0]):
-        for t in range(data.shape[1]):
-            copy[c, t] = data[c, t]
-    for value in copy.ravel():
-        power += value * value
-    return copy, isfinite(power)
+@kernel_for(MATRIX)
+def _is_finite(data: Matrix) -> bool:
+    """Whether every value is finite even when squared."""
+    power, values = 0.0, data.ravel()
+    for i in range(len(values)):
+        power += values[i] * values[i]
+    return isfinite(power)
 
 
 class FiniteSamples:
@@ -35,9 +32,9 @@ class FiniteSamples:
     def parts(self, block: Block) -> list[tuple[Block, list[str]]]:
         """A copy of the block in parts, each with the channels that are held throughout it."""
         # Steps keep what they learn from, while the caller may reuse its array.
-        data, finite = _own_copy(as_samples(block.data, self._array))
-        copy = Block(block.start, data, block.events, block.flags, None, block.arrived)
-        parts = [(copy, [])] if finite else self._held(copy)
+        data = as_samples(block.data, self._array).copy()
+        copy = Block(block.start, data, tuple(block.events), block.flags, None, block.arrived)
+        parts = [(copy, [])] if _is_finite(data) else self._held(copy)
         if data.shape[1]:
             self._last = copy.data
         return parts

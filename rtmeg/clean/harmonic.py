@@ -1,14 +1,14 @@
 """Cleaning by orthogonal projection, which suits OPM arrays: HFC and AMM."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from pydantic import Field
 
 from rtmeg.clean.extended import Extended, RoomPatterns, Source, centred, source_of, widened
 from rtmeg.clean.step import Safeguard, Step, StepSettings
-from rtmeg.clean.temporal import Correlation, Split, SplittingStep
+from rtmeg.clean.temporal import Correlation, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import external_fields
 from rtmeg.physics.spheroids import fit_spheroid, spheroidal_basis
@@ -18,6 +18,9 @@ from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, projection_factor
 from rtmeg.settings import Point, PositiveSeconds
 from rtmeg.types import Indices, Matrix
+
+if TYPE_CHECKING:
+    from rtmeg.clean.intersection import Split
 
 _RANK_LIMIT = 1e-7
 # A file keeps its projectors in single precision, so a trace of their patterns gets past them.
@@ -156,7 +159,9 @@ class AMM(SplittingStep):
         own = _projectors(array, good, _complement(kept.T), AMM_PATTERN)
         return replace(array, removed=tuple(own), maxfiltered=len(kept), sss_record=None)
 
-    def split(self, upstream: Operator) -> Split:
+    def split(self, upstream: Operator) -> "Split":
+        from rtmeg.clean.intersection import Split
+
         good = self._good(self.array, upstream)
         external = _external(self.array, upstream, good, self.ext_order, self.helper)
         internal = upstream.apply(self._internal)
@@ -170,10 +175,11 @@ class AMM(SplittingStep):
             patterns = np.zeros((len(self.array), recorded.left.shape[1]))
             patterns[recorded.rows] = recorded.left
             model = np.hstack([model, patterns[good]])
-        residual = _complement(model)
+        basis, strengths, _ = np.linalg.svd(model, full_matrices=False)
         return Split(
             Factor(self.sensors, good, internal[self.sensors], internal[good].T.copy(), keep=False),
-            residual,
+            basis[:, strengths > _PROJECTED_RANK_LIMIT],
+            np.ones(len(good)),
         )
 
     def describe(self) -> str:

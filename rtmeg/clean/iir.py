@@ -1,16 +1,14 @@
 """Causal IIR filters as second-order sections: their design, and streaming them over channels.
 
 SciPy does both, but importing `scipy.signal` would add two seconds to every start, and its
-`sosfilt` costs several times more per short block than one small matrix product.
+`sosfilt` costs several times more per short block.
 """
 
 from math import cos, pi, sin, tan
 
 import numpy as np
 
-from rtmeg.types import Matrix, Vector
-
-_CHUNK = 32
+from rtmeg.types import Indices, Matrix, Vector
 
 
 def butterworth(order: int, cutoff: float, sfreq: float, highpass: bool) -> Matrix:
@@ -41,44 +39,32 @@ def response(sections: Matrix, frequencies: Vector, sfreq: float) -> Vector:
 
 
 class StreamingFilter:
-    """Filters consecutive (channels, n) arrays as if their first sample had always been there."""
+    """Filters consecutive (channels, n) arrays as if their first sample had always been there.
 
-    def __init__(self, sections: Matrix) -> None:
-        self.sections = sections
+    With `rows`, the other channels pass unchanged.
+    """
+
+    def __init__(self, sections: Matrix, rows: Indices | None = None) -> None:
+        from rtmeg.clean.loops import filtered
+
+        self.sections, self._rows, self._filtered = np.ascontiguousarray(sections), rows, filtered
         self._dc_gain = float(np.prod(sections[:, :3].sum(axis=1) / sections[:, 3:].sum(axis=1)))
-        self._transitions: dict[int, Matrix] = {}
-        self._offset: Matrix | None = None
-        self._state = np.zeros((0, 0))
+        self._channels = 0
+        self._running: tuple[Matrix, ...] = ()
 
     def restart(self) -> None:
-        self._offset = None
+        self._running = ()
 
     def __call__(self, data: Matrix) -> Matrix:
-        out = np.empty(data.shape)
-        if not data.shape[1]:
-            return out
-        if self._offset is None:
+        data = np.ascontiguousarray(data, float)
+        if not self._running:
+            if not data.shape[1]:
+                return data.copy()
+            rows = np.arange(len(data)) if self._rows is None else self._rows
             # Taking the offset out first also keeps 50 µT from costing the state its precision.
-            self._offset = data[:, :1].copy()
-            self._state = np.zeros((len(data), 2 * len(self.sections)))
-        for start in range(0, data.shape[1], _CHUNK):
-            chunk = data[:, start : start + _CHUNK] - self._offset
-            n = chunk.shape[1]
-            both = np.concatenate([chunk, self._state], axis=1) @ self._transition(n)
-            out[:, start : start + n], self._state = both[:, :n], both[:, n:]
-        if self._dc_gain:
-            out += self._dc_gain * self._offset
-        return out
-
-    def _transition(self, n: int) -> Matrix:
-        """The linear map from `n` inputs and the state to `n` outputs and the next state."""
-        if n not in self._transitions:
-            columns = np.eye(n + 2 * len(self.sections))
-            for number, (b0, b1, b2, _, a1, a2) in enumerate(self.sections):
-                first, second = columns[n + 2 * number : n + 2 * number + 2]
-                for x in columns[:n]:
-                    y = b0 * x + first
-                    first[:], second[:] = b1 * x - a1 * y + second, b2 * x - a2 * y
-                    x[:] = y
-            self._transitions[n] = np.ascontiguousarray(columns.T)
-        return self._transitions[n]
+            offset, state = data[rows, 0], np.zeros((2 * len(self.sections), len(rows)))
+            self._running = self.sections, rows, offset, self._dc_gain * offset, state
+            self._channels = len(data)
+        if len(data) != self._channels:  # compiled loops check no index
+            raise ValueError("The samples do not have the filter's channels.")
+        return self._filtered(*self._running, data)

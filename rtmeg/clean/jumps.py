@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.kernels import INDICES, MATRIX, SAMPLES, VECTOR, kernel_for
+from rtmeg.stream.products import multiply
 from rtmeg.types import Indices, Matrix, Vector
 
 # Sizes are in units of a channel's usual error.
@@ -20,6 +21,7 @@ _OVERWHELMING = 250.0  # too harmful to wait and see
 _ISOLATION, _COMPANIONS = 6.0, 6
 LEAD_IN, _RISE = 20, 3  # samples looked at up to a jump, and those over which it may build up
 _COURSES, _MOST_STEPS, _MOST_COLUMNS, _NEAR = 12, 4, 256, 16
+_TILE = 10  # samples that are screened together
 _CLEAR = 5.0  # a step in the level, over the RMS of what is left unexplained
 
 
@@ -64,25 +66,32 @@ def first_outlier(
 
     The first three arguments are a `Prediction`. `last` holds the samples before `data`.
     """
-    steps, errors = np.empty(len(picks)), np.empty(len(picks))
-    for t in range(data.shape[1]):
+    errors, previous = np.empty(len(picks)), last[:, -1]
+    for start in range(0, data.shape[1], _TILE):
+        steps = np.empty((min(_TILE, data.shape[1] - start), len(picks)))
         for c in range(len(picks)):
-            steps[c] = data[picks[c], t] - (data[picks[c], t - 1] if t else last[picks[c], -1])
-            errors[c] = gain[c] * steps[c]
-        for k in range(len(right)):
-            course = 0.0
+            row, before = data[picks[c], start:], previous[picks[c]]
+            for t in range(len(steps)):
+                steps[t, c], before = row[t] - before, row[t]
+        courses, previous = multiply(steps, right), data[:, start + len(steps) - 1]
+        for t in range(len(steps)):
             for c in range(len(picks)):
-                course += right[k, c] * steps[c]
+                errors[c] = gain[c] * steps[t, c]
+            for k in range(0, len(left) - 1, 2):  # the two halves have as many patterns
+                one, other = courses[t, k], courses[t, k + 1]
+                for c in range(len(picks)):
+                    errors[c] -= one * left[k, c] + other * left[k + 1, c]
+            outliers = rivals = 0
             for c in range(len(picks)):
-                errors[c] -= course * left[k, c]
-        worst, largest, rivals = -1, JUMP, -1
-        for c in range(len(picks)):
-            if abs(errors[c]) > largest:
-                worst, largest = c, abs(errors[c])
-        for c in range(len(picks) if worst >= 0 else 0):
-            rivals += _ISOLATION * abs(errors[c]) >= largest
-        if 0 <= rivals < _COMPANIONS:
-            return t, worst
+                outliers += abs(errors[c]) > JUMP
+            worst, largest = -1, JUMP
+            for c in range(len(picks) if outliers else 0):
+                if abs(errors[c]) > largest:
+                    worst, largest = c, abs(errors[c])
+            for c in range(len(picks) if outliers else 0):
+                rivals += _ISOLATION * abs(errors[c]) >= largest
+            if 0 < rivals <= _COMPANIONS:
+                return start + t, worst
     return data.shape[1], -1
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from rtmeg.clean.intersection import Split
 from rtmeg.clean.sss import SSS, informative_terms
-from rtmeg.clean.temporal import Split
 from rtmeg.errors import InputError
 from rtmeg.physics.motion import MovingCoils
 from rtmeg.physics.multipoles import degrees
@@ -178,9 +178,11 @@ class MovingFit:
     def split(self, pose: Pose, kept: Indices, factor: Factor) -> Split:
         """The internal part and the residual at this pose, on the channels of `factor`."""
         model = np.hstack([self.external, self.internal(pose)[0][:, kept]])
-        rows = self._on_channels(np.linalg.qr(model, mode="complete")[0].T)
-        internal = rows[self.external.shape[1] : model.shape[1]]
-        return Split(replace(factor, right=internal), rows[model.shape[1] :])
+        basis = np.linalg.qr(model)[0]
+        internal, fields = basis.T[self.external.shape[1] :], basis / self.weights[:, None]
+        if self.decoupler is not None:
+            fields = np.linalg.solve(self.decoupler, fields)
+        return Split(replace(factor, right=self._on_channels(internal)), fields, self.weights)
 
     def internal(self, pose: Pose) -> tuple[Matrix, Vector]:
         """The weighted terms over their lengths and without the external ones, and those lengths."""

@@ -58,6 +58,10 @@ class Schedule:
             data = step.transform(data)
         return data
 
+    @property
+    def busy_step(self) -> Step | None:
+        return next((step for step in self.all_steps if step.busy), None)
+
     def advance(self, sample: int) -> None:
         dues, moving = [NEVER], False
         if self.tracking:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from pydantic import Field
 
 from rtmeg.clean.extended import Extended, RoomPatterns, Source, centred, source_of, widened
 from rtmeg.clean.step import Safeguard, Step, StepSettings
-from rtmeg.clean.temporal import Correlation, Split, SplittingStep
+from rtmeg.clean.temporal import Correlation, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import degrees, multipole_basis
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
@@ -20,9 +20,13 @@ from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.settings import ConfigPath, Point, PositiveSeconds
 from rtmeg.types import Indices, Json, Matrix, Vector
 
+if TYPE_CHECKING:
+    from rtmeg.clean.intersection import Split
+
 _MAG_WEIGHT = 100.0  # against planar gradiometers, per metre
 _FIF_FILTERING, _FIF_FRAMES = 2, {"device": 1, "head": 4}
 _WORST_CONDITION = 1e7
+_LARGEST_INVERSE = 1e7  # from which a term can be taken out without inverting again
 # The model behind regularisation (Nenonen et al. 2007): random currents on a sphere of this
 # radius (m), with this ratio of current density to the noise of a weighted channel.
 _SOURCE_RADIUS = 0.08
@@ -128,7 +132,9 @@ class SSS(SplittingStep):
             patterns = self.cross_talk.of(self.array, good) @ patterns
         return widened(basis, patterns * weights)
 
-    def split(self, upstream: Operator) -> Split:
+    def split(self, upstream: Operator) -> "Split":
+        from rtmeg.clean.intersection import Split
+
         good = self.array.picks("mag", "grad", located=True, bads=upstream.bads)
         self._check_count(len(good))
         n, weights = _terms(self.int_order), self._weights[good]
@@ -140,9 +146,9 @@ class SSS(SplittingStep):
         kept = np.arange(n)
         if self.regularize:
             kept = informative_terms(internal, scale, degrees(self.int_order))
-        basis, triangle = np.linalg.qr(np.hstack([external, internal[:, kept]]), mode="complete")
-        first, last = external.shape[1], external.shape[1] + len(kept)
-        triangle = triangle[first:last, first:]
+        basis, triangle = np.linalg.qr(np.hstack([external, internal[:, kept]]))
+        first = external.shape[1]
+        triangle = triangle[first:, first:]
         self.condition, self.n_terms = float(np.linalg.cond(triangle)), len(kept)
         if not self.condition < _WORST_CONDITION:
             raise InputError(
@@ -156,7 +162,7 @@ class SSS(SplittingStep):
         referenced = tuple(f for f in upstream.factors if not np.isin(f.cols, self.sensors).any())
         self._shown = Operator(referenced)
         left = self._shown.apply(self._ideal)[np.ix_(self.sensors, kept)] @ self._mix
-        rows = basis.T[first:] * weights
+        rows, fields = basis.T[first:] * weights, basis / weights[:, None]
         if self.calibration or self.cross_talk:
             # Lead fields are those of ideal sensors, which need no correction.
             self._ideal_external = self._outside(ideal[good, n:], good)
@@ -165,12 +171,11 @@ class SSS(SplittingStep):
             moments = np.linalg.pinv(model, rcond=1e-10)[: len(kept)]
             self._ideal_rows = triangle @ moments * weights
         if self.cross_talk:
-            rows = rows @ self.cross_talk.of(self.array, good)
-        rows = np.ascontiguousarray(rows)
+            decoupler = self.cross_talk.of(self.array, good)
+            rows, fields = rows @ decoupler, np.linalg.solve(decoupler, fields)
         self._declared: tuple[Factor, Factor] | None = None
-        return Split(
-            Factor(self.sensors, good, left, rows[: len(kept)], keep=False), rows[len(kept) :]
-        )
+        factor = Factor(self.sensors, good, left, np.ascontiguousarray(rows), keep=False)
+        return Split(factor, fields, weights)
 
     @property
     def declared(self) -> Factor | None:
@@ -232,11 +237,18 @@ def informative_terms(internal: Matrix, scale: Vector, degree: Indices) -> Indic
     signal[np.unique(degree * (degree + 1) - 1)] /= 2  # MaxFilter's weight on the terms with m = 0
     gram = internal.T @ internal + 1e-14 * np.eye(len(degree))
     kept, sets, information = np.arange(len(degree)), [], []
+    inverse, precise = np.empty_like(gram), False
     while len(kept):
-        snr = signal[kept] / np.abs(np.linalg.inv(gram[np.ix_(kept, kept)]).diagonal())
+        if not precise:
+            inverse[:] = 0.0
+            inverse[np.ix_(kept, kept)] = np.linalg.inv(gram[np.ix_(kept, kept)])
+            precise = np.abs(inverse).max() < _LARGEST_INVERSE
+        snr = signal[kept] / np.abs(inverse.diagonal()[kept])
         sets.append(kept)
         information.append(np.log2(1 + snr).sum())
-        kept = np.delete(kept, snr.argmin())
+        worst = kept[snr.argmin()]
+        inverse -= inverse[:, worst, None] * (inverse[worst] / inverse[worst, worst])
+        kept = kept[kept != worst]
     return sets[int(np.argmax(np.array(information) >= 0.98 * max(information)))]
 
 

@@ -1,10 +1,10 @@
 """What a cleaning step must provide to run in a chain."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Annotated
+from typing import Annotated, Generic, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from rtmeg.types import Json, Matrix
 
 NEVER = 1 << 62
 Safeguard = Annotated[bool, Formerly(False)]
+T = TypeVar("T")
+# Work that yields wherever it may be interrupted, every 2 ms or so, and returns its outcome.
+Sliced = Generator[None, None, T]
 
 
 class Step(ABC):
@@ -89,6 +92,14 @@ class Step(ABC):
     def learn(self, data: Matrix) -> None:  # noqa: B027
         """See the next input samples before they are transformed. They may be kept, uncopied."""
 
+    @property
+    def busy(self) -> bool:
+        """Whether `work` could now do something that `advance` would otherwise have to."""
+        return False
+
+    def work(self) -> None:  # noqa: B027
+        """Do a slice of that. No result may depend on whether this is called."""
+
     def transform(self, data: Matrix) -> Matrix:
         """The cleaned samples, as a new array."""
         return data if self.factor is None else self._apply_factor(self.factor, data)
@@ -120,6 +131,24 @@ class StepSettings(Section):
         """The step, for a head centred at `origin` if that is known."""
 
 
+class Job(Generic[T]):
+    """Sliced work, which is done a slice at a time until its `result` is needed."""
+
+    def __init__(self, slices: Sliced[T]) -> None:
+        self._slices, self.done = slices, False
+
+    def work(self) -> None:
+        try:
+            next(self._slices)
+        except StopIteration as end:
+            self._result, self.done = end.value, True
+
+    def result(self) -> T:
+        while not self.done:
+            self.work()
+        return self._result
+
+
 class Hops:
     """Collects samples and releases them at fixed indices, about `hop` seconds apart.
 
@@ -136,10 +165,16 @@ class Hops:
     def add(self, data: Matrix) -> None:
         self._pieces.append(data)
 
+    def ended(self, sample: int) -> bool:
+        """Whether a hop has ended before `sample`. If so, `due` moves on to the next one's end."""
+        if sample < self.due:
+            return False
+        self.due = -(-(sample * self.count // self.window + 1) * self.window // self.count)
+        return True
+
     def take(self, sample: int) -> Matrix | None:
         """The samples of the hop that has ended before `sample`, if one has and it holds any."""
-        if sample < self.due:
+        if not (self.ended(sample) and self._pieces):
             return None
-        self.due = -(-(sample * self.count // self.window + 1) * self.window // self.count)
         pieces, self._pieces = self._pieces, []
-        return np.hstack(pieces) if pieces else None
+        return np.concatenate(pieces, axis=1)

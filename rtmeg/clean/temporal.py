@@ -8,16 +8,15 @@ spatial operator, so it applies to the following samples with no delay.
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from pydantic import Field
 
 from rtmeg.clean.adaptive import AdaptiveStep
 from rtmeg.clean.brain import BrainPatterns
-from rtmeg.clean.step import NEVER, Hops
+from rtmeg.clean.step import NEVER, Hops, Job, Sliced
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
@@ -26,7 +25,10 @@ from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, selector
 from rtmeg.types import Matrix
 
-# An update is computed on a thread and takes effect this long (s) after its window ends.
+if TYPE_CHECKING:  # it needs SciPy, which a process that only reads settings does without
+    from rtmeg.clean.intersection import Product, Split
+
+# An update is computed in the pauses, and takes effect this long (s) after its window ends.
 _LAG = 0.1
 # With fewer independent samples per channel, unrelated subspaces correlate fully by chance.
 _SAMPLES_PER_CHANNEL = 1.5
@@ -43,39 +45,6 @@ Shared = tuple[Matrix, Matrix]
 Correlation = Annotated[float, Field(gt=0, le=1)]
 
 
-@dataclass(frozen=True, eq=False)
-class Split:
-    """How the good channels divide into an internal part and a residual.
-
-    `factor.right` gives the internal coordinates and `residual` the others, both from the
-    channels `factor.cols`. Each should have well-conditioned rows.
-    """
-
-    factor: Factor
-    residual: Matrix
-
-
-def shared_waveforms(split: Split, covariance: Matrix, correlation: float) -> Matrix:
-    """Weights on the channels, (waveforms, channels), for what the two parts have in common.
-
-    They combine the residual only, and the waveforms are uncorrelated and of unit power.
-    """
-    internal, residual = split.factor.right, split.residual
-    towards_internal = covariance @ internal.T
-    shared = residual @ towards_internal
-    prediction = np.linalg.solve(_loaded(residual @ covariance @ residual.T), shared)
-    whitener = np.linalg.inv(np.linalg.cholesky(_loaded(internal @ towards_internal)))
-    squared, directions = np.linalg.eigh(whitener @ (shared.T @ prediction) @ whitener.T)
-    common = squared >= correlation**2
-    mixes = prediction @ (whitener.T @ directions[:, common] / np.sqrt(squared[common]))
-    return mixes.T @ residual
-
-
-def _loaded(covariance: Matrix) -> Matrix:
-    """Made definite at the level of rounding, since earlier steps may have lowered the rank."""
-    return covariance + 1e-15 * np.trace(covariance) * np.eye(len(covariance))
-
-
 class SplittingStep(AdaptiveStep):
     """A step that keeps the internal part of a `Split`, with the temporal extension if `window`."""
 
@@ -87,13 +56,13 @@ class SplittingStep(AdaptiveStep):
         self.window, self.correlation, self.hop = window, correlation, hop
         self.adaptive, self.protect = bool(window) and steady, protect
         self._sums: deque[tuple[int, Matrix]] = deque()
-        self._update: Future[Shared | None] | None = None
+        self._update: Job[Shared | None] | None = None
         self._shared: Shared | None = None
         self._effective = NEVER
         self._filtered_before = False
 
     @abstractmethod
-    def split(self, upstream: Operator) -> Split:
+    def split(self, upstream: Operator) -> "Split":
         """Divide the channels that are not among `upstream.bads`."""
 
     def bind(self, array: SensorArray, upstream: Operator) -> SensorArray:
@@ -122,15 +91,20 @@ class SplittingStep(AdaptiveStep):
         self._rows = selector(self.sensors)
         self._sums = deque(maxlen=hops.count)
         self._lag = min(array.samples(_LAG), hops.shortest)
-        self._thread = ThreadPoolExecutor(1, "temporal")
+        self._product = self._new_product()
         self.warming = True
         # As in MaxFilter, offsets that no filter removes go as one more shared waveform. That
         # suits SQUIDs only, which do not drift each on its own.
         self._as_given = not (self.offset_free or all_opm(array, self.sensors))
 
+    def _new_product(self) -> "Product":
+        from rtmeg.clean.intersection import Product
+
+        return Product(self._rows, len(self.sensors))
+
     def rebuild(self, upstream: Operator) -> None:
         split = self.split(upstream)
-        if self.window and not len(split.residual):
+        if self.window and not split.has_residual:
             raise InputError(
                 "The temporal step needs more good channels than the model has terms. "
                 "Lower the orders, or remove its window."
@@ -142,22 +116,37 @@ class SplittingStep(AdaptiveStep):
         self.factor = self._spatial = self.spatial()
         if self._brain:
             # The room's field correlates a little with any waveform, and would swamp its pattern.
-            not_external = np.vstack([split.factor.right, split.residual])
+            residual = split.residual(np.eye(len(split.model)))
+            not_external = np.vstack([split.factor.right, residual])
             self._brain.select(split.factor.cols, upstream, not_external)
         if self._sums:
-            self._adopt(self._estimate(self.present_split()))
+            self._adopt(Job(self._estimate(self.present_split())).result())
 
     def spatial(self) -> Factor:
         """The factor without the temporal step, for the new `_split`."""
         return self._split.factor
 
-    def present_split(self) -> Callable[[], Split]:
-        """Gives the split that holds now. It is called later, on another thread."""
+    def present_split(self) -> Callable[[], "Split"]:
+        """Gives the split that holds now, though it is called later."""
         return lambda: self._split
 
     def learn(self, data: Matrix) -> None:
         if self.window:
-            self._hops.add(data if self._as_given else self.without_drift(data))
+            self._product.add(data if self._as_given else self.without_drift(data))
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.window and (self._updating or self._product.has_set))
+
+    @property
+    def _updating(self) -> Job[Shared | None] | None:
+        return self._update if self._update and not self._update.done else None
+
+    def work(self) -> None:
+        if update := self._updating:
+            update.work()
+        else:
+            self._product.fold()
 
     def advance(self, sample: int) -> int:
         if not self.window:
@@ -167,9 +156,9 @@ class SplittingStep(AdaptiveStep):
                 self._adopt(self._update.result())
             self._update, self._effective = None, NEVER
         due = self._hops.due
-        data = self._hops.take(sample)
-        if data is not None:
-            self._update = self._thread.submit(self._add_hop, data, self.present_split())
+        if self._hops.ended(sample) and self._product.count:
+            self._update = Job(self._add_hop(self._product, self.present_split()))
+            self._product = self._new_product()
             self._effective = max(due + self._lag, sample + 1)
         return min(self._effective, self._hops.due)
 
@@ -186,37 +175,40 @@ class SplittingStep(AdaptiveStep):
         patterns, waveforms = self._shared
         return replace(factor, right=factor.right - (factor.right @ patterns) @ waveforms)
 
-    def _add_hop(self, data: Matrix, split: Callable[[], Split]) -> Shared | None:
-        data = data[self._rows]
-        with np.errstate(all="ignore"):
-            product = data @ data.T
-        if np.isfinite(product).all():
-            self._sums.append((data.shape[1], product))
-        return self._estimate(split)
+    def _add_hop(self, product: "Product", split: Callable[[], "Split"]) -> Sliced[Shared | None]:
+        triangle = yield from product.triangle()
+        if np.isfinite(triangle.diagonal()).all():
+            self._sums.append((product.count, triangle))
+        return (yield from self._estimate(split))
 
-    def _estimate(self, split: Callable[[], Split]) -> Shared | None:
+    def _estimate(self, split_of: Callable[[], "Split"]) -> Sliced[Shared | None]:
         """What is shared in the samples held, or None if they do not determine it."""
         total = sum(count for count, _ in self._sums)
         if total < self._fewest:
             return None
-        covariance = np.zeros_like(self._sums[0][1])
+        triangle = np.zeros_like(self._sums[0][1])
         for _, product in self._sums:
-            covariance += product
-        covariance /= total
-        factor = self._split.factor
-        good = np.searchsorted(self.sensors, factor.cols)
+            triangle += product
+        triangle /= total
+        covariance = triangle + triangle.T
+        np.fill_diagonal(covariance, triangle.diagonal())
+        good = np.searchsorted(self.sensors, self._split.factor.cols)
         if len(good) < len(self.sensors):
-            covariance = covariance[np.ix_(good, good)]
+            covariance = covariance[good].take(good, axis=1)
+        yield
         try:
-            waveforms = self._removable(split(), covariance)
+            split = split_of()
+            yield
+            waveforms = yield from split.shared_waveforms(covariance, self.correlation)
+            yield
+            waveforms = self._removable(waveforms, covariance)
         except np.linalg.LinAlgError:
             return None
         patterns = covariance @ waveforms.T
         return (patterns, waveforms) if np.isfinite(patterns).all() else None
 
-    def _removable(self, split: Split, covariance: Matrix) -> Matrix:
+    def _removable(self, waveforms: Matrix, covariance: Matrix) -> Matrix:
         """The shared waveforms, less those that `protect` takes for the brain's."""
-        waveforms = shared_waveforms(split, covariance, self.correlation)
         if not (self.protect and len(waveforms)):
             return waveforms
         self._filtered_before = len(waveforms) > _MOST_SHARED * len(self._split.factor.right)

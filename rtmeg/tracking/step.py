@@ -17,7 +17,7 @@ from rtmeg.tracking.coils import HeadCoils
 from rtmeg.tracking.movement import Movement, read_reference
 from rtmeg.tracking.rigid import inverse, moved
 from rtmeg.tracking.sources import BodyChannels, CtfChannels, PosFile, Reading, Source
-from rtmeg.tracking.tones import SETTLING, ToneRemover, as_sampled
+from rtmeg.tracking.tones import SETTLING, as_sampled, tone_remover
 from rtmeg.types import Matrix, Vector
 
 _CENTRE = (0.0, 0.0, 0.04)
@@ -37,7 +37,7 @@ class HeadTracker(Tracker):
         self._source = self._choose_source()
         self._remover = None
         if self._tones:
-            self._remover = ToneRemover(as_sampled(self._tones, array.sfreq), array)
+            self._remover = tone_remover(as_sampled(self._tones, array.sfreq), array)
         self._settling = array.samples(SETTLING) if self._tones else 0
         self.memory = max(self._settling, self._source.length - 1)
         self._hop = max(1, int(settings.hop * array.sfreq))

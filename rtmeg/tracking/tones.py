@@ -8,7 +8,6 @@ import numpy as np
 from rtmeg.clean import iir
 from rtmeg.errors import InputError
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.operator import selector
 from rtmeg.types import Matrix, Vector
 
 _SHORTEST_WINDOW = 0.2  # s
@@ -67,18 +66,7 @@ class Demodulator:
         return cosine * np.cos(phase) + sine * np.sin(phase)
 
 
-class ToneRemover:
+def tone_remover(frequencies: Vector, array: SensorArray) -> iir.StreamingFilter:
     """Two notches at each tone, so that one whose amplitude is changing is removed too."""
-
-    def __init__(self, frequencies: Vector, array: SensorArray) -> None:
-        notches = [iir.notch(f, max(_NARROWEST, f / _QUALITY), array.sfreq) for f in frequencies]
-        self._filter = iir.StreamingFilter(np.vstack(2 * notches))
-        self._rows = selector(array.signals)
-
-    def restart(self) -> None:
-        self._filter.restart()
-
-    def __call__(self, data: Matrix) -> Matrix:
-        out = data.copy()
-        out[self._rows] = self._filter(data[self._rows])
-        return out
+    notches = [iir.notch(f, max(_NARROWEST, f / _QUALITY), array.sfreq) for f in frequencies]
+    return iir.StreamingFilter(np.vstack(2 * notches), array.signals)
