@@ -8,24 +8,25 @@ from math import ceil, inf
 import numpy as np
 
 from rtmeg.errors import InputError
-from rtmeg.kernels import INDEX, MATRIX, kernel_for
 from rtmeg.localize.baseline import Baseline, RobustBaseline
 from rtmeg.localize.prefilter import Prefilter
+from rtmeg.localize.sliding import slid
 from rtmeg.localize.whitening import (
     SAMPLES_PER_DIMENSION,
     Covariance,
+    Shaping,
     independent_share,
     make_whitener,
     rewhitener,
+    without_turn,
 )
 from rtmeg.physics.motion import FieldTransfer
 from rtmeg.sensors.array import Projector, SensorArray
 from rtmeg.sensors.head import Head
-from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.sensors.pose import Pose, apart, compensated, own_pose
 from rtmeg.stream.analysis import WindowedAnalysis
 from rtmeg.stream.block import OPERATOR, Block, Event, Result
-from rtmeg.stream.products import product
 from rtmeg.types import Indices, Matrix, Vector
 
 # A few seconds of baseline leave the smallest eigenvalues too small.
@@ -36,21 +37,6 @@ _TRANSFER_ERROR = 0.1
 # a direction that has faded to this share of its noise is not boosted back.
 _FADED = 0.05
 BASELINE_KEYS = ("mean", "covariance", "bads", "samples")  # of the checkpoint
-
-
-@kernel_for(MATRIX, MATRIX, INDEX)
-def _slid(old: Matrix, new: Matrix, n: int) -> Matrix:
-    """The last `n` columns of the two side by side."""
-    out, kept = np.empty((len(new), n)), n - new.shape[1]
-    if len(old) != len(new) or not 0 <= kept <= old.shape[1]:
-        raise ValueError("The window does not continue the last one.")
-    for row in range(len(new)):
-        tail, into = old[row, old.shape[1] - kept :], out[row]
-        for t in range(kept):
-            into[t] = tail[t]
-        for t in range(new.shape[1]):
-            into[kept + t] = new[row, t]
-    return out
 
 
 class InverseAnalysis(WindowedAnalysis):
@@ -89,6 +75,7 @@ class InverseAnalysis(WindowedAnalysis):
         self._span = baseline
         self._cached, self._cached_stop = np.zeros((0, 0)), 0
         self._prefilter: Prefilter | None = None
+        self._last_corrected: tuple[Matrix, Matrix | None]
 
     def filter_with(self, prefilter: Prefilter) -> None:
         """Filter the stream before its windows and its baseline are taken."""
@@ -96,8 +83,10 @@ class InverseAnalysis(WindowedAnalysis):
         self.memory += prefilter.memory
 
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
+        if not self._prefilter:
+            return super().process(block, skip_before)
         results = []
-        for piece in self._prefilter(block) if self._prefilter else (block,):
+        for piece in self._prefilter(block):
             results += super().process(piece, skip_before)
         return results
 
@@ -113,25 +102,29 @@ class InverseAnalysis(WindowedAnalysis):
         self._whitener = self._make_whitener()
         self.rank = len(self._whitener)
         self._built_for = self._prepared_for = self.operator
+        self._corrected_for: tuple[Factor, ...] | None = None
         if not self.active and not self._baseline and self._span:
             self.whitener = self._whitener[:, self.picks]
             start, stop = (round(seconds * self.array.sfreq) for seconds in self._span)
             self._baseline = self.new_baseline(start, stop)
         self.reshape(None)
 
-    def reshape(self, shaping: tuple[Matrix, Matrix] | None) -> None:
-        """Follow the whitener with a matrix, given with its inverse, and `prepare`."""
+    def reshape(self, shaping: Shaping | None) -> None:
+        """Follow the whitener with a matrix, and `prepare`."""
+        self._shape(shaping)
+        self.prepare()
+
+    def _shape(self, shaping: Shaping | None) -> None:
         self._shaping = shaping
         whitener = shaping[0] @ self._whitener if shaping else self._whitener
         self.whitener = np.ascontiguousarray(whitener[:, self.picks])
         # From the space that `prepare` saw to the present one.
         self.correction: Matrix | None = None
         mean = self.checkpoint.get("mean")
-        self._offset = None if mean is None else (self.whitener @ mean)[:, None]
+        self._offset = np.zeros(self.rank) if mean is None else self.whitener @ mean
         self._weighted_for = self._built_for
         self._weigh(self._prepared_for.pull(whitener), self._prepared_for)
         self.restart()
-        self.prepare()
 
     def head_centre(self) -> Vector:
         """A point amid the sources."""
@@ -145,9 +138,11 @@ class InverseAnalysis(WindowedAnalysis):
         return FieldTransfer(self.array, picks, self.head_centre()) if len(picks) else None
 
     def _weigh(self, weights: Matrix, operator: Operator) -> None:
-        self.sensor_weights = self.lead_weights = weights
-        if (pose := self._held_pose or operator.pose) and self._transfer:
-            self.lead_weights = self._transfer.pull(weights, pose)
+        self.sensor_weights, self.lead_weights = weights, self._posed(weights, operator)
+
+    def _posed(self, weights: Matrix, operator: Operator) -> Matrix:
+        pose = self._held_pose or operator.pose
+        return self._transfer.pull(weights, pose) if pose and self._transfer else weights
 
     def hold_pose(self, pose: Pose) -> None:
         """Answer for this pose and not the present one, as for an average over a moving head."""
@@ -281,18 +276,8 @@ class InverseAnalysis(WindowedAnalysis):
             self._weigh(self.sensor_weights, self.operator)
             self.adapt()
             return
-        weights = self.operator.pull(self._whitener)
-        if not self.noise_known:
-            # An adaptive step trades the interference for noise in the same pattern. A baseline
-            # measures that; nominal noise must be taken through the new operator.
-            least = _FADED if compensated(self.array) else None
-            correction = rewhitener(weights * self.array.nominal_noise, least)
-            if self.learn_noise or self.shrink:
-                # What is learnt or prepared outlasts the correction, which therefore must not turn
-                # the space: a triangular one does, by an amount that depends on an arbitrary basis.
-                # Runs that were stored before either setting keep theirs.
-                power, directions = np.linalg.eigh(correction.T @ correction)
-                correction = directions * np.sqrt(power) @ directions.T
+        weights, correction = self._corrected(self.operator)
+        if correction is not None:
             self.correction = correction
             self.whitener = correction @ self._whitener[:, self.picks]
             if self._shaping:
@@ -304,6 +289,28 @@ class InverseAnalysis(WindowedAnalysis):
         self._weigh(weights, self.operator)
         self.adapt()
 
+    def expect(self, operator: Operator) -> None:
+        if operator.bads == self._built_for.bads and operator.factors != self.operator.factors:
+            self.follow_operator()
+            self._corrected(operator)
+
+    def _corrected(self, operator: Operator) -> tuple[Matrix, Matrix | None]:
+        """The first whitener's weights through `operator`, and what makes its noise white again."""
+        if operator.factors != self._corrected_for:
+            weights, correction = operator.pull(self._whitener), None
+            if not self.noise_known:
+                # An adaptive step trades the interference for noise in the same pattern. A baseline
+                # measures that; nominal noise must be taken through the new operator.
+                least = _FADED if compensated(self.array) else None
+                correction = rewhitener(weights * self.array.nominal_noise, least)
+                if self.learn_noise or self.shrink:
+                    # What is learnt or prepared outlasts the correction, which therefore must not
+                    # turn the space: a triangular one does, by an amount that depends on an
+                    # arbitrary basis. Runs that were stored before either setting keep theirs.
+                    correction = without_turn(correction)
+            self._corrected_for, self._last_corrected = operator.factors, (weights, correction)
+        return self._last_corrected
+
     def whitened(self, window: Matrix, sample: int) -> Matrix:
         """The window whitened, (rank, n), with `lead_weights` brought up to date. Read-only."""
         self.follow_operator()
@@ -311,10 +318,7 @@ class InverseAnalysis(WindowedAnalysis):
         new = min(n, sample + 1 - self._cached_stop)
         if not new and n == self._cached.shape[1]:
             return self._cached
-        fresh = product(self.whitener, window[:, n - new :])
-        if self._offset is not None:
-            fresh -= self._offset
-        white = _slid(self._cached, fresh, n) if new < n else fresh
+        white = slid(self._cached, self.whitener, self._offset, window[:, n - new :], n)
         self._cached, self._cached_stop = white, sample + 1
         return white
 

@@ -20,6 +20,8 @@ _CLIFF = 1e4
 # Whitened noise with less power than this has been projected out.
 _GONE = 1e-4
 
+Shaping = tuple[Matrix, Matrix]  # a square matrix that follows a whitener, and its inverse
+
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
@@ -106,6 +108,12 @@ def rewhitener(mixing: Matrix, least: float | None = None) -> Matrix:
         root, failed = lapack.dpotrf(covariance + gone, lower=1)
         inverse = lapack.dtrtri(root, lower=1)[0]
     return identity if failed else inverse
+
+
+def without_turn(correction: Matrix) -> Matrix:
+    """The symmetric matrix that whitens what `correction` whitens."""
+    power, directions = np.linalg.eigh(correction.T @ correction)
+    return directions * np.sqrt(power) @ directions.T
 
 
 def _rank(descending: Vector) -> int:

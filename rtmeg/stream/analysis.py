@@ -67,6 +67,9 @@ class Analysis(ABC):
     def catch_up(self) -> None:  # noqa: B027
         """Between blocks, do work that would otherwise delay the next result."""
 
+    def expect(self, operator: Operator) -> None:  # noqa: B027
+        """Between blocks, get ready for an operator that is about to come. It changes no result."""
+
     def stamp(self, result: Result, age: float) -> None:  # noqa: B027
         """Amend a result that is about to be published, `age` seconds after its sample arrived."""
 
@@ -123,22 +126,23 @@ class WindowedAnalysis(Analysis):
 
     def process(self, block: Block, skip_before: int = 0) -> list[Result]:
         results: list[Result] = []
-        start, self.skip_before = block.start, skip_before
+        start, stop, self.skip_before = block.start, block.stop, skip_before
         bare, events, rides, cuts = block, block.events, [], []
         if events:  # looked through once, however many pieces there will be
             bare = Block(block.start, block.data, (), block.flags, block.operator, block.arrived)
             events = tuple(sorted(events, key=lambda event: max(event.sample, block.start)))
             rides = [max(event.sample, block.start) for event in events]
             cuts = [at for at, e in zip(rides, events, strict=True) if e.kind not in STIMULI]
-        while start < block.stop:
+        while start < stop:
             end = self.window - 1 + max(0, -((self.window - 1 - start) // self.hop)) * self.hop
             cut = bisect_right(cuts, start)
-            piece = bare.cut(start, min(end + 1, cuts[cut]) if cut < len(cuts) else end + 1)
+            until = min(end + 1, cuts[cut] if cut < len(cuts) else stop, stop)
+            piece = bare if start == bare.start and until == stop else bare.cut(start, until)
             if events:
-                piece.events = events[bisect_left(rides, start) : bisect_left(rides, piece.stop)]
+                piece.events = events[bisect_left(rides, start) : bisect_left(rides, until)]
             self._append(piece)
             results += self.observe(piece)
-            start = piece.stop
+            start = until
             if start == end + 1 and self.active:
                 if end < skip_before:
                     self.skipped += 1
@@ -147,7 +151,7 @@ class WindowedAnalysis(Analysis):
         return results
 
     def _append(self, piece: Block) -> None:
-        if piece.breaks_from(self.position):
+        if (piece.events or piece.start != self.position) and piece.breaks_from(self.position):
             self._filled = 0
             self.restart()
         self.position = piece.stop

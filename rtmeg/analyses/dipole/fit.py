@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from rtmeg.analyses.dipole import refine
 from rtmeg.analyses.dipole.axes import cross
-from rtmeg.analyses.dipole.background import Background
+from rtmeg.analyses.dipole.background import Background, Learnt
+from rtmeg.analyses.dipole.fields import at_start, layers
 from rtmeg.analyses.dipole.fitting import DipoleAnalysis
 from rtmeg.analyses.dipole.lbfgs import lbfgs
 from rtmeg.analyses.dipole.pair import refine_pair
@@ -17,11 +18,12 @@ from rtmeg.analyses.dipole.spread import sandwich, share_in
 from rtmeg.analyses.dipole.trends import TERMS
 from rtmeg.analyses.dipole.verdict import CHI2_95, TOLERATED, Dipole, Pair
 from rtmeg.errors import InputError
-from rtmeg.localize.grid import GridScan, sphere_grid
+from rtmeg.localize.grid import GridScan, scan_of, sphere_grid
 from rtmeg.localize.skull import Skull
-from rtmeg.localize.whitening import Covariance, independent_share
+from rtmeg.localize.stepwise import Steps, Stepwise
+from rtmeg.localize.whitening import Covariance, Shaping, independent_share
 from rtmeg.physics.multipoles import multipole_basis
-from rtmeg.physics.sphere import lead_field, pack, tangents
+from rtmeg.physics.sphere import lead_field, tangents
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
@@ -31,11 +33,17 @@ from rtmeg.types import Matrix, Vector
 
 _GRID_STEPS = 7.2  # per radius: about 1,500 points
 _LET_THROUGH = 1e-3
+_KEPT_STARTS = 16
+_RENEWAL_SECONDS = 0.2  # from its last window until learnt noise is used: time to prepare for it
+_NOTHING = np.empty((0, 0))
 _SPLIT = 0.015  # m
 # A faint axis, down to this share of the strongest, is fitted if it leaves this share of the misfit.
 _FAINTEST, _FAINT_LEAVES = 0.02, 0.6
 _CLEAR_FIT = 0.85  # a goodness; with less, more is amiss than a faint axis can explain
 _SELDOM = 3.8  # standard deviations of the squared error above its mean: about 99 %
+
+_Prepared = tuple[GridScan, Matrix]  # the scan, and rows for the room's fields
+_Renewed = tuple[Learnt, Shaping | None, object, _Prepared | None]
 
 
 class DipoleFit(DipoleAnalysis):
@@ -68,9 +76,11 @@ class DipoleFit(DipoleAnalysis):
             )
         super().__init__(array, picks, window, hop, baseline, noise_cov, operator)
         self.optimizer, self.learn_noise = optimizer, learn_noise
+        self._learning_hop = -(-self.window // self.hop) * self.hop
+        self._renewal_delay, self._renew_at = array.samples(_RENEWAL_SECONDS), 0
         self._magnetic = array.picks(*FIELD_KINDS, located=True)
         coils = coils_of(array, self._magnetic, self.head.origin)
-        self._points, self._bounds = pack(coils), coils.bounds
+        self._points = layers(coils)
         self._room = multipole_basis(coils, 2, internal=False)
         self._skull, self._keener = skull, skull._replace(heard=_FAINTEST) if skull else None
         self._grid, lead = self._starts()
@@ -92,25 +102,32 @@ class DipoleFit(DipoleAnalysis):
         return grid, axes.transpose(0, 2, 1)[:, 1:] @ lead
 
     def prepare(self) -> None:
+        self._scan, self._distant = Stepwise(
+            self._preparing(self.sensor_weights, self.lead_weights)
+        ).result()
         self.adapt()
-        self._scan = GridScan(self._grid, self._grid_lead @ self._weights.T.astype(np.float32))
+
+    def _preparing(self, sensor_weights: Matrix, lead_weights: Matrix) -> Steps[_Prepared]:
+        scan = yield from scan_of(self._grid_lead, lead_weights[:, self._magnetic])
+        yield
         # The room's uniform fields and gradients, as far as the cleaning lets them through.
         noise = self.array.nominal_noise[self._magnetic]
         room = np.linalg.qr(self._room / noise[:, None])[0]
-        weights = self.sensor_weights[:, self._magnetic] * noise
+        weights = sensor_weights[:, self._magnetic] * noise
         patterns, strengths, _ = np.linalg.svd(weights @ room, full_matrices=False)
         typical = np.median(np.linalg.norm(weights, axis=1))
-        self._distant = np.ascontiguousarray(patterns.T[strengths > _LET_THROUGH * typical])
+        return scan, np.ascontiguousarray(patterns.T[strengths > _LET_THROUGH * typical])
 
     def adapt(self) -> None:
         self._weights = np.ascontiguousarray(self.lead_weights[:, self._magnetic])
+        self._at_starts: dict[int, Matrix] = {}
         if self.correction is not None:
             self._scan.correct(self.correction)
 
     def rebuild(self) -> None:
         super().rebuild()
         self._background: Background | None = None
-        self._renew = False
+        self._renewal: Stepwise[_Renewed] | None = None
         if self.learn_noise and self.window >= TERMS and not (self.noise_known or self._span):
             self._background = Background(
                 self._scan,
@@ -120,49 +137,74 @@ class DipoleFit(DipoleAnalysis):
                 independent_share(self.array),
             )
 
-    def restore(self, checkpoint: dict[str, Matrix]) -> None:
-        super().restore(checkpoint)
+    def relearn(self, checkpoint: dict[str, Matrix], turn: Matrix) -> None:
+        super().relearn(checkpoint, turn)
         if self._background:
-            self._background.restore(checkpoint)
-            self.checkpoint = self.checkpoint | self._background.state
-            self.reshape(self._background.shaping())
+            self._background.restore(checkpoint, turn)
+            self._keep(self._background.state)
+            self.reshape(self._background.shaping(self._background.learnt))
 
     def observe(self, block: Block) -> list[Result]:
-        results = super().observe(block)
-        if background := self._background:
-            self._renew = background.due  # from the sample after the window that made it so
-            if self._window_to_learn(block.stop):
-                white = self.whitened(self.newest, block.stop - 1)
-                background.add(white, self._shaping[1] if self._shaping else None)
+        results, stop = super().observe(block), block.stop
+        if self._renewal and stop > self._renew_at:
+            self._renew()
+        # It learns the sound windows among those that do not overlap.
+        background = self._background
+        if background and (stop - self.window) % self._learning_hop == 0 and not self.newest_flags:
+            background.add(self.whitened(self.newest, stop - 1), self._shaping)
+            if background.due:
+                steps = self._renewing(background, background.renewal(), self._prepared_for)
+                self._renewal, self._renew_at = Stepwise(steps), stop + self._renewal_delay
         return results
 
-    def _window_to_learn(self, stop: int) -> bool:
-        """Whether a sound window ends here that is one of those which do not overlap."""
-        stride = -(-self.window // self.hop) * self.hop
-        return (stop - self.window) % stride == 0 and not self.newest_flags
+    def _renewing(
+        self, background: Background, learning: Steps[Learnt], operator: Operator
+    ) -> Steps[_Renewed]:
+        learnt = yield from learning
+        yield
+        shaping = background.shaping(learnt)
+        if not (shaping or self._shaping):
+            return learnt, None, None, None
+        yield
+        weights = operator.pull(shaping[0] @ self._whitener if shaping else self._whitener)
+        seen_from, posed = (operator, self._held_pose), self._posed(weights, operator)
+        yield
+        return learnt, shaping, seen_from, (yield from self._preparing(weights, posed))
+
+    def _renew(self) -> None:
+        assert self._renewal and self._background
+        learnt, shaping, seen_from, prepared = self._renewal.result()
+        if learnt.gains is not None and not self._background.learnt.samples:
+            self._probes.forget()  # they hold the drift that windows lose from now on
+        self._background.learnt = learnt
+        self._renewal = None
+        self._keep(self._background.state)
+        if not prepared:
+            return
+        if self._shaping:
+            self._probes.transform(self._shaping[1])
+        if shaping:
+            self._probes.transform(shaping[0])
+        if seen_from == (self._prepared_for, self._held_pose):
+            self._shape(shaping)
+            self._scan, self._distant = prepared
+            self.adapt()
+        else:  # the head has moved far meanwhile
+            self.reshape(shaping)
 
     def steady(self, whitened: Matrix) -> Matrix:
         return self._background.steady(whitened) if self._background else whitened
 
-    def follow_operator(self) -> None:
-        if self._renew and self._background:
-            self._renew = False
-            self._background.update()
-            earlier, shaping = self._shaping, self._background.shaping()
-            if earlier:
-                self._probes.transform(earlier[1])
-            if shaping:
-                self._probes.transform(shaping[0])
-            if earlier or shaping:
-                self.reshape(shaping)
-            self.checkpoint = self.checkpoint | self._background.state
-        super().follow_operator()
-
     def catch_up(self) -> None:
+        if self._renewal and (self.position or 0) >= self._renew_at:
+            self._renew()
+        elif self.operator is self._weighted_for:  # or else following it fills this pause
+            if self._renewal:
+                self._renewal.step()
+            elif self._background:
+                self._background.catch_up()
         self.follow_operator()
-        if self._background:
-            self._background.catch_up()
-        if self.position and self.active:
+        if self.position and self.active and self.position != self._cached_stop:
             self.whitened(self.newest, self.position - 1)
 
     def describe(self) -> str:
@@ -174,16 +216,26 @@ class DipoleFit(DipoleAnalysis):
             + (", in the boundary-element model" if self._skull else "")
         )
 
+    def _at_start(self, start: int) -> Matrix:
+        """A source that stays where it is starts from the same few points, so these are kept."""
+        if start not in self._at_starts:
+            if len(self._at_starts) == _KEPT_STARTS:
+                self._at_starts.clear()
+            self._at_starts[start] = at_start(self._points, self._weights, self._grid[start])
+        return self._at_starts[start]
+
     def _refined(self, pattern: Vector) -> tuple[float, Vector, Vector, Matrix, Matrix]:
         optimize = lbfgs if self.optimizer == "lbfgs" else refine.gauss_newton
-        model, radius = (self._points, self._bounds, self._weights), self.head.radius
-        found = optimize(*model, pattern, self._scan.start(pattern)[0], radius, self._skull)
+        model, radius = (self._points, self._weights), self.head.radius
+        start = self._scan.start(pattern)[0]
+        known = _NOTHING if self._skull else self._at_start(start)
+        found = optimize(*model, pattern, self._grid[start], radius, self._skull, known)
         if (keener := self._keener) and found[0] > _CLEAR_FIT:
             gof, place, moment = found[:3]
             wanted = 1 - _FAINT_LEAVES * (1 - gof)
             columns = refine.derivatives(*model, place, moment, np.empty((2, 3)), keener, pattern)
             if refine.promised(columns, pattern) > wanted:
-                other = optimize(*model, pattern, place.copy(), radius, keener)
+                other = optimize(*model, pattern, place, radius, keener, known)
                 return other if other[0] > wanted else found
         return found
 
@@ -210,7 +262,7 @@ class DipoleFit(DipoleAnalysis):
     def locate_pair(self, pattern: Vector, enough: float) -> Pair:
         """From the dipole and the best one for its residual, then from the dipole split in two."""
         position, moment, across, columns = self._last_fit
-        second = self._scan.start(pattern - across @ moment @ columns[:2])[0]
+        second = self._grid[self._scan.start(pattern - across @ moment @ columns[:2])[0]]
         pair = self._refined_pair(pattern, [position, second], [moment, np.zeros(3)])
         if pair.gof > enough:
             return pair
@@ -223,7 +275,7 @@ class DipoleFit(DipoleAnalysis):
         return pair if pair.gof > other.gof else other
 
     def _refined_pair(self, pattern: Vector, starts: ArrayLike, guesses: ArrayLike) -> Pair:
-        model, radius = (self._points, self._bounds, self._weights), self.head.radius
+        model, radius = (self._points, self._weights), self.head.radius
         positions, moments, powers, gof = refine_pair(
             *model, pattern, np.array(starts), np.array(guesses), radius, self._skull
         )

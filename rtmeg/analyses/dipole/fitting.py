@@ -57,11 +57,25 @@ class DipoleAnalysis(InverseAnalysis):
     def rebuild(self) -> None:
         super().rebuild()
         self._probes = Probes(self.rank, self._stride)
+        self._basis = (self._whitener * self.array.nominal_noise).astype(np.float32)
         self.checkpoint = {k: v for k, v in self.checkpoint.items() if k in BASELINE_KEYS}
 
     def restore(self, checkpoint: dict[str, Matrix]) -> None:
         super().restore(checkpoint)
-        self._probes.restore(checkpoint)
+        if "basis" in checkpoint and checkpoint["basis"].shape == self._basis.shape:
+            # A whitener made anew, perhaps for a later operator, has axes of its own.
+            left, _, right = np.linalg.svd(
+                self._basis @ np.linalg.pinv(checkpoint["basis"].astype(float))
+            )
+            self.relearn(checkpoint, left @ right)
+
+    def relearn(self, checkpoint: dict[str, Matrix], turn: Matrix) -> None:
+        """Take up what was learnt in a whitened space that `turn` takes to the present one."""
+        self._probes.restore(checkpoint, turn)
+
+    def _keep(self, learnt: dict[str, Matrix]) -> None:
+        """Add to the checkpoint what holds in this whitened space."""
+        self.checkpoint = self.checkpoint | learnt | {"basis": self._basis}
 
     def analyse(self, window: Matrix, sample: int, flags: int) -> list[Result]:
         whole = self.whitened(window, sample)
@@ -81,7 +95,7 @@ class DipoleAnalysis(InverseAnalysis):
             self._probes.add(white, course, sample)
             if sample // self._save_stride != self._saved_slot:
                 self._saved_slot = sample // self._save_stride
-                self.checkpoint = self.checkpoint | self._probes.state
+                self._keep(self._probes.state)
         power = amplitude * amplitude * len(course)
         if white is not whole:  # the moment is still that of the whole window
             course = pattern @ whole

@@ -9,20 +9,20 @@ from rtmeg.types import Matrix, Vector
 
 def lbfgs(
     points: Matrix,
-    bounds: Vector,
     weights: Matrix,
     pattern: Vector,
     position: Vector,
     radius: float,
     skull: Skull | None,
+    _known: Matrix,
 ) -> tuple[float, Vector, Vector, Matrix, Matrix]:
     """As `refine.gauss_newton`, by L-BFGS on the position with the moment eliminated."""
     from scipy.optimize import minimize
 
-    moment, across = np.zeros(3), np.empty((2, 3))
+    position, moment, across = position.copy(), np.zeros(3), np.empty((2, 3))
 
     def derivatives() -> Matrix:
-        return refine.derivatives(points, bounds, weights, position, moment, across, skull, pattern)
+        return refine.derivatives(points, weights, position, moment, across, skull, pattern)
 
     def move_to(centimetres: Vector) -> tuple[float, Matrix, Vector]:
         position[:] = 0.01 * centimetres

@@ -36,13 +36,17 @@ class Probes:
             taken = _take(window, course, sample // self._stride, self._ring, self._counters)
             self.recent = self._ring[:taken]
 
+    def forget(self) -> None:
+        self._counters[0], self.recent = 0, self._ring[:0]
+
     def transform(self, matrix: Matrix) -> None:
         """Follow a change of the whitened space."""
         self._ring[:] = self._ring @ matrix.T
 
-    def restore(self, state: dict[str, Matrix]) -> None:
-        if "probes" in state and state["probes"].shape == self._ring.shape:
-            self._ring[:], self._counters[:] = state["probes"], state["probed"]
+    def restore(self, state: dict[str, Matrix], turn: Matrix) -> None:
+        """Carry on from a `state` that `turn` takes to the present whitened space."""
+        if "probes" in state:
+            self._ring[:], self._counters[:] = state["probes"] @ turn.T, state["probed"]
             self.recent = self._ring[: self._counters[0]]
 
 

@@ -9,7 +9,7 @@ from rtmeg.analyses.dipole.spread import invert
 from rtmeg.kernels import kernel
 from rtmeg.localize.skull import Skull
 from rtmeg.stream.products import multiply
-from rtmeg.types import Indices, Matrix, Vector
+from rtmeg.types import Matrix, Vector
 
 _MOST_STEPS = 14
 _TOLERANCE = 2e-4  # m
@@ -19,7 +19,6 @@ _COARSE, _NEAR, _ROUNDS = 800, 120, 4
 @kernel
 def _evaluate(
     points: Matrix,
-    bounds: Indices,
     weights: Matrix,
     both: Matrix,
     positions: Matrix,
@@ -32,9 +31,7 @@ def _evaluate(
     """
     tangents, none = np.empty((2, 2, 3)), np.empty(0)
     for d in range(2):
-        columns = derivatives(
-            points, bounds, weights, positions[d], moments[d], tangents[d], skull, none
-        )
+        columns = derivatives(points, weights, positions[d], moments[d], tangents[d], skull, none)
         for i in range(5):
             row = both[2 * d + i if i < 2 else 2 + 3 * d + i]
             for c in range(len(row)):
@@ -51,7 +48,6 @@ def _evaluate(
 @kernel
 def refine_pair(
     points: Matrix,
-    bounds: Indices,
     weights: Matrix,
     pattern: Vector,
     positions: Matrix,
@@ -64,8 +60,8 @@ def refine_pair(
     for c in range(len(pattern)):
         both[10, c] = pattern[c]
     # The first finds moments to linearise at.
-    _evaluate(points, bounds, weights, both, positions, moments, skull)
-    gof, products, tangents = _evaluate(points, bounds, weights, both, positions, moments, skull)
+    _evaluate(points, weights, both, positions, moments, skull)
+    gof, products, tangents = _evaluate(points, weights, both, positions, moments, skull)
     damping, step = 1e-3, np.empty(10)
     for _ in range(_MOST_STEPS):
         damped, there, guesses = products[:10, :10].copy(), positions.copy(), moments.copy()
@@ -85,7 +81,7 @@ def refine_pair(
             keep_inside(there[d], radius, skull)
             if length < LONGEST_STEP:
                 set_moment(guesses[d], step[2 * d], step[2 * d + 1], tangents[d])
-        explained, tried, across = _evaluate(points, bounds, weights, both, there, guesses, skull)
+        explained, tried, across = _evaluate(points, weights, both, there, guesses, skull)
         if explained > gof:
             positions, moments, tangents = there, guesses, across
             gof, products, damping = explained, tried, damping / 4

@@ -1,4 +1,6 @@
-"""Compiled kernels of the dipole fit. Positions are relative to the sphere's centre.
+"""Compiled kernels of the dipole fit. `points` are the coils in `fields.layers`.
+
+Positions are relative to the sphere's centre.
 
 A dipole is a `position` and a `moment`, with two `tangents` across its radius. The `columns` are
 its field's derivatives by the moment along those tangents and by the position; `normal` and
@@ -15,11 +17,11 @@ from math import sqrt
 import numpy as np
 
 from rtmeg.analyses.dipole.axes import heard_columns, whiten_six
+from rtmeg.analyses.dipole.fields import coil_fields, set_across, turn_lead
 from rtmeg.kernels import kernel
 from rtmeg.localize.skull import MARGIN, Skull, add_difference, depth_at, keep_within
-from rtmeg.physics.sphere import integrate, point_fields
 from rtmeg.stream.products import multiply
-from rtmeg.types import Indices, Matrix, Vector
+from rtmeg.types import Matrix, Vector
 
 _TOLERANCE = 2e-5  # m
 LONGEST_STEP = 0.02
@@ -150,20 +152,8 @@ def _room_left(position: Vector, radius: float, skull: Skull | None, outward: Ve
 
 
 @kernel
-def _set_across(p: Vector, across: Matrix) -> None:
-    """Two unit vectors across the radius through `p`."""
-    scale = 1 / sqrt(dot(p, p))
-    x, y, z = scale * p[0], scale * p[1], scale * p[2]
-    sign = 1.0 if z >= 0 else -1.0
-    a = -1.0 / (sign + z)
-    across[0, 0], across[0, 1], across[0, 2] = 1 + sign * x * x * a, sign * x * y * a, -sign * x
-    across[1, 0], across[1, 1], across[1, 2] = x * y * a, sign + y * y * a, -y
-
-
-@kernel
 def derivatives(
     points: Matrix,
-    bounds: Indices,
     weights: Matrix,
     position: Vector,
     moment: Vector,
@@ -175,21 +165,13 @@ def derivatives(
 
     `weights` is (rank, channels). The `pattern` serves `heard_columns`, and may be empty.
     """
-    n = len(bounds) - 1
-    fields = np.empty((6, points.shape[1]))
-    point_fields(points, position, moment, fields)
-    if points.shape[1] > n:
-        summed = np.empty((6, n))
-        integrate(fields, bounds, summed)
-        fields = summed
+    fields = np.empty((6, points.shape[2]))
+    coil_fields(points, position, moment, fields)
     if skull is not None:
         add_difference(skull, position, moment, fields)
         return heard_columns(whiten_six(fields, weights), pattern, skull.heard, tangents)
-    _set_across(position, tangents)
-    for c in range(n):
-        x, y, z = fields[0, c], fields[1, c], fields[2, c]
-        fields[1, c] = tangents[0, 0] * x + tangents[0, 1] * y + tangents[0, 2] * z
-        fields[2, c] = tangents[1, 0] * x + tangents[1, 1] * y + tangents[1, 2] * z
+    set_across(position, tangents)
+    turn_lead(fields, tangents)
     return multiply(fields[1:], weights)
 
 
@@ -243,19 +225,30 @@ def _propose(
 @kernel
 def gauss_newton(
     points: Matrix,
-    bounds: Indices,
     weights: Matrix,
     pattern: Vector,
     position: Vector,
     radius: float,
     skull: Skull | None,
+    known: Matrix,
 ) -> tuple[float, Vector, Vector, Matrix, Matrix]:
-    """From `position` to the best dipole: its `gof`, `position`, `moment`, `tangents` and `columns`."""
+    """From `position` to the best dipole: its `gof`, `position`, `moment`, `tangents` and `columns`.
+
+    In a sphere, `known` must be `fields.at_start` of the position.
+    """
     moment, tangents = np.zeros(3), np.empty((2, 3))
-    # The first finds a moment to linearise at.
-    columns = derivatives(points, bounds, weights, position, moment, tangents, skull, pattern)
-    explain(columns, pattern, moment, tangents)
-    columns = derivatives(points, bounds, weights, position, moment, tangents, skull, pattern)
+    # First find a moment to linearise at.
+    if skull is not None:
+        columns = derivatives(points, weights, position, moment, tangents, skull, pattern)
+        explain(columns, pattern, moment, tangents)
+        columns = derivatives(points, weights, position, moment, tangents, skull, pattern)
+    else:
+        set_across(position, tangents)
+        columns = known[:5].copy()
+        explain(columns, pattern, moment, tangents)
+        for i in range(2, 5):
+            _set(columns[i], dot(moment, tangents[0]), known[i])
+            _add(columns[i], dot(moment, tangents[1]), known[3 + i])
     gof, normal, projections = explain(columns, pattern, moment, tangents)
     damping = 1e-6
     for _ in range(_MOST_EVALUATIONS):
@@ -270,7 +263,7 @@ def gauss_newton(
         _add(step, 1.0, there)
         if not sqrt(dot(step, step)) > _TOLERANCE:
             break
-        tried = derivatives(points, bounds, weights, there, guess, across, skull, pattern)
+        tried = derivatives(points, weights, there, guess, across, skull, pattern)
         explained, products, along = explain(tried, pattern, guess, across)
         if explained > gof:
             position, moment, tangents, columns = there, guess, across, tried

@@ -9,7 +9,7 @@ from rtmeg import Block, DipoleFit, Flag, Head, Imaging, SourceSpace, array_from
 from rtmeg.analyses.dipole.scan import DipoleScan
 from rtmeg.config.model import Config
 from rtmeg.folder.run_folder import RunFolder
-from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.text.tables import read_rows
 from tests.support import scenes
 from tests.support.processors import assert_same, check_processor
@@ -143,6 +143,46 @@ def test_what_was_learnt_ignores_blocks_and_pauses_and_survives_a_restart():
     start = 1310 - restarted.memory
     again = restarted.process(Block(start, samples[:, start:1400]))  # up to the next update
     assert_same(again[-7:], [r for r in whole if r.sample < 1400][-7:])
+
+
+def oblique(seed):
+    """An operator that keeps the same twenty-eight patterns, and mixes in what lies outside them."""
+    rows = ARRAY.of_kind("mag")
+    left = np.linalg.qr(np.random.default_rng(0).standard_normal((len(rows), len(rows))))[0]
+    right = left[:, :28] + 0.2 * left[:, 28:] @ np.random.default_rng(seed).random(
+        (len(rows) - 28, 28)
+    )
+    return Operator((Factor(rows, rows, left[:, :28], right.T, keep=False),))
+
+
+def test_a_restart_under_a_later_operator_keeps_what_was_learnt():
+    first, later = oblique(1), oblique(2)
+    samples = later.apply((amid_brain() + source(20))[:, :1400])
+    running = fit(learn_noise=True, operator=first)
+    running.process(Block(0, samples[:, :1310], operator=later))
+    restarted = fit(learn_noise=True, operator=later)
+    restarted.restore({key: np.array(value) for key, value in running.checkpoint.items()})
+    start = 1310 - restarted.memory
+    again = restarted.process(Block(start, samples[:, start:], operator=later))
+    again, expected = again[-7:], running(samples[:, 1310:])[-7:]
+    # Their scans may pick other starts, and a fit stops within some 0.02 mm of its best.
+    assert errors(again, values(expected, *"xyz")).max() < 1e-4
+    np.testing.assert_allclose(values(again, "volume"), values(expected, "volume"), rtol=0.02)
+
+
+def test_expecting_an_operator_changes_no_result():
+    samples = (amid_brain() + source(20))[:, :800]
+    operators = [oblique(seed) for seed in range(9)]
+    plain, ready = (fit(learn_noise=True, operator=operators[0]) for _ in range(2))
+    expected, results = [], []
+    for start in range(0, 800, 10):
+        operator = operators[start // 100]
+        block = Block(start, operator.apply(samples[:, start : start + 10]), operator=operator)
+        expected += plain.process(block)
+        results += ready.process(block)
+        ready.catch_up()
+        ready.expect(operators[(start + 30) // 100])
+    assert_same(results, expected)
 
 
 def test_an_average_is_judged_by_the_noise_before_its_trigger():
