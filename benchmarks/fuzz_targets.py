@@ -236,8 +236,8 @@ def _wire() -> Iterator[Target]:
     frames, then = kinds["block"]
     yield Target("wire-topic", frames[0], partial(parse, frames, 0, then), 200)
     yield Target("wire-samples", frames[2], partial(parse, frames, 2, then), 500)
-    [sequel] = payloads.encode_sequel(block)
-    yield Target("wire-sequel", sequel, lambda frame: payloads.decode_sequel(frame, 6), 500)
+    sequel = b"".join(payloads.encode_sequel(block))
+    yield Target("wire-sequel", sequel, lambda frame: payloads.decode_joined(frame, 6), 500)
     packed = payloads.pack_arrays({"noise": _AXES}).tobytes()
     yield Target(
         "wire-arrays", packed, lambda c: payloads.unpack_arrays(np.frombuffer(c, np.uint8)), 3000

@@ -35,7 +35,7 @@ def run() -> Iterator[Figure]:
         for number in range(ROUNDS):
             ours += _dipole_latencies(recording, config, Path(name) / f"out{number}")
             relay += relay_latencies(306, 0.01, 100 * (SECONDS - SETTLING)).tolist()
-    for label, percentile, within in (("median", 50, 3), ("p99", 99, 5)):
+    for label, percentile, within in (("median", 50, 2), ("p99", 99, 5)):
         floor = ("bare three-hop relay", np.percentile(relay, percentile))
         yield Figure(
             f"latency, {label}", np.percentile(ours, percentile), "s", floor=floor, within=within

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figures import Figure
-from benchmarks.relay import relay_latencies
+from benchmarks.lsl_dipole import round_trips
 from rtmeg import array_from_info
 from rtmeg.outputs.lsl import load_pylsl, samples_outlet
 from tests.support import scenes
 from tests.support.running import COMMAND, write
 
-BLOCKS = 1000
+ROUNDS, BLOCKS = 3, 700
 CONFIG = '[source]\ndriver = "lsl"\nname = "{0}"\ntimestamps = false\n[head]\norigin = [0, 0, 0]\n'
 CONFIG += '[[clean]]\nstep = "sss"\n[outputs]\nlsl = ["clean"]\nname = "{0}"'
 # mne-lsl's inlet and outlet, which are quicker than its polling StreamLSL.
@@ -37,39 +37,36 @@ while True:
 """
 
 
-def _round_trips(name: str, command: list) -> np.ndarray:
+def _pull(inlet) -> None:
+    assert len(inlet.pull_chunk(30, 10, as_numpy=True)[1]) == 10
+
+
+def _through(name: str, command: list) -> list[float]:
     info, pylsl = scenes.squid_info(), load_pylsl()
     outlet = samples_outlet(name, array_from_info(info))
-    blocks = (
-        scenes.sensor_noise(info, 1000, np.random.default_rng(0)).T.reshape(100, 10, 306).copy()
-    )
+    noise = scenes.sensor_noise(info, 10 * BLOCKS, np.random.default_rng(0))
+    blocks = noise.T.reshape(BLOCKS, 10, 306).copy()
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
         try:
             inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", f"{name}-clean", timeout=120)[0])
             inlet.open_stream()
             time.sleep(2)
-            trips = []
-            for n in range(BLOCKS):
-                started = time.perf_counter()
-                outlet.push_chunk(blocks[n % 100])
-                assert len(inlet.pull_chunk(30, 10, as_numpy=True)[1]) == 10
-                trips.append(time.perf_counter() - started)
-                time.sleep(max(0.0, 0.01 - trips[-1]))
+            trips = round_trips(outlet, blocks, lambda _: _pull(inlet))
             inlet.close_stream()
         finally:
             child.terminate()
-    return np.array(trips[100:])
+    return trips[100:]
 
 
 def run() -> Iterator[Figure]:
-    first, second = ("s" + uuid.uuid4().hex for _ in range(2))
-    with tempfile.TemporaryDirectory() as name:
-        config = write(Path(name) / "c.toml", CONFIG.format(first))
-        ours = _round_trips(
-            first, [*COMMAND, "run", config, "--headless", "--out", Path(name) / "o"]
-        )
-    peer = _round_trips(second, [sys.executable, "-c", PEER, second])
-    relay = relay_latencies(306, 0.01, 600)
-    for label, share in (("median", 50), ("p99", 99)):
-        value, theirs, floor = (np.percentile(trips, share) for trips in (ours, peer, relay))
-        yield Figure(label, value, "s", ("mne-lsl and MNE's matrix", theirs), ("bare relay", floor))
+    ours: list[float] = []
+    peer: list[float] = []
+    for _ in range(ROUNDS):
+        first, second = ("s" + uuid.uuid4().hex for _ in range(2))
+        with tempfile.TemporaryDirectory() as name:
+            config, out = write(Path(name, "c.toml"), CONFIG.format(first)), Path(name, "out")
+            ours += _through(first, [*COMMAND, "run", config, "--headless", "--out", out])
+        peer += _through(second, [sys.executable, "-c", PEER, second])
+    for label, share, within in (("median", 50, 1.0), ("p99", 99, None)):
+        beside = ("mne-lsl and MNE's matrix", np.percentile(peer, share))
+        yield Figure(label, np.percentile(ours, share), "s", beside, within=within)

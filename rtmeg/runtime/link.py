@@ -20,6 +20,8 @@ from rtmeg.runtime import protocol
 from rtmeg.runtime.latency import Latencies
 from rtmeg.runtime.protocol import Beat, Directive, Keepsake, Report, Route, Run, Sender
 from rtmeg.stream.block import Event, Result
+from rtmeg.transport.early import EarlySender
+from rtmeg.transport.lanes import give_way
 from rtmeg.transport.messages import Command, Typed, header_of, parse
 from rtmeg.transport.payloads import RUN, encode_result
 from rtmeg.transport.sockets import LOOPBACK, Keys, Sockets, send, waiting
@@ -48,7 +50,7 @@ class Contact:
     listen: str = LOOPBACK
     remote: bool = False
     out: str | None = None
-    # For the display, which joins as any subscriber does.
+    # The run's public address, at which the display joins as any subscriber does.
     address: str = ""
     key_path: str = ""
 
@@ -70,6 +72,7 @@ class Link:
         self._sender = header_of(Sender(self.name, uuid.uuid4().hex))
         self._assignment: Message | None = None
         self._outbox: deque[list[bytes]] = deque()
+        self._early: dict[str, EarlySender] = {}
         self._changed = threading.Event()
         self._ticked = self._heard = time.monotonic()
         self._leave_at = inf
@@ -151,6 +154,11 @@ class Link:
             self.wait(lambda: self.directive.go)
             self.latencies.begin()
 
+    def hurry(self, topics: Iterable[str]) -> None:
+        """Let subscribers on this host have these topics, which are this stage's alone, early."""
+        if self.contact.address and not self.contact.keys:
+            self._early = {topic: EarlySender(self.contact.address, topic) for topic in topics}
+
     def publish(
         self, results: Iterable[Result], arrived: float | None = None, shown: bool = True
     ) -> None:
@@ -162,7 +170,10 @@ class Link:
             if not shown:
                 values = result.values | {protocol.PAST: result.topic}
                 result = replace(result, topic=protocol.PAST, values=values)
-            send(self._results, encode_result(result, self.sfreq, arrived or now, now))
+            frames = encode_result(result, self.sfreq, arrived or now, now)
+            if (early := self._early.get(result.topic)) and early.send(frames):
+                give_way()
+            send(self._results, frames)
             if now > self._tidied + 1:  # notices of subscriptions would pile up unread
                 self._tidied = now
                 while waiting(self._results):

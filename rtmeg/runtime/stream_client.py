@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 import zmq
 
 from rtmeg.runtime.link import Link
-from rtmeg.runtime.protocol import Server
-from rtmeg.runtime.stream_server import QUEUE
+from rtmeg.runtime.protocol import RECORDERS, Server
+from rtmeg.runtime.stream_server import QUEUE, lane_name
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
-from rtmeg.transport.payloads import checked, decode_block, decode_factor, decode_sequel
-from rtmeg.transport.sockets import readable, receive, send
+from rtmeg.transport.lanes import Lane
+from rtmeg.transport.payloads import checked, decode_block, decode_factor, decode_joined
+from rtmeg.transport.sockets import Inlet, send
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
 
@@ -35,9 +36,9 @@ class StreamClient:
         self.ended = False
         self.on_loss: Callable[[int, int], None] = self.announce_loss
         self.interrupt: Callable[[], object] = lambda: False
-        self._link, self._array = link, array
+        self._link, self._array, self._n_channels = link, array, len(array)
         self._server: Server | None = None
-        self._pushes: zmq.Socket | None = None
+        self._pushes: Lane | Inlet | None = None
         self._requests: zmq.Socket | None = None
         self._behind = True
         self._operator_known_at: int | None = None  # the end of this server's last block
@@ -61,9 +62,9 @@ class StreamClient:
             except (_Unanswered, MalformedMessage):
                 time.sleep(_IDLE_MS / 1000)
 
-    def rest(self) -> bool:
+    def rest(self, milliseconds: int = _REST_MS) -> bool:
         """Leave the cores to the later stages for a moment. True if there is more to receive."""
-        return not self._pushes or self._behind or bool(readable(self._pushes, _REST_MS))
+        return not self._pushes or self._behind or self._pushes.wait(milliseconds)
 
     def rewind(self, position: int) -> None:
         """Ask for the samples from `position` again."""
@@ -75,7 +76,7 @@ class StreamClient:
         try:
             if self._pushes and not self._behind:
                 # Silence may mean that the last blocks were dropped on the way.
-                self._behind = not readable(self._pushes, _IDLE_MS)
+                self._behind = not self._pushes.wait(_IDLE_MS)
             self._drain(blocks, self._pushes is not None and not self._behind)
             if not blocks:
                 self._follow_directory()
@@ -91,23 +92,26 @@ class StreamClient:
 
     def _drain(self, blocks: list[Block], ready: bool) -> None:
         """`ready` says that a message is known to wait."""
-        for number in range(2 * QUEUE):
-            if not (self._pushes and ((ready and not number) or readable(self._pushes))):
+        for _ in range(2 * QUEUE):
+            if not (self._pushes and (ready or self._pushes.wait())):
                 return
-            frames = receive(self._pushes)
-            if len(frames) == 1:
-                self._take_sequel(decode_sequel(frames[0], len(self._array)), blocks)
-            else:
-                self._take_message(decode(frames), blocks)
+            ready, frame = False, self._pushes.receive()
+            pushed = decode_joined(frame, self._n_channels) if frame else None
+            if isinstance(pushed, Block):
+                self._take_sequel(pushed, blocks)
+            elif pushed:
+                self._take_message(pushed, blocks)
             if blocks and abs(self._link.now() - blocks[-1].arrived) < _FRESH_SECONDS:
                 return
 
     def _take_sequel(self, block: Block, blocks: list[Block]) -> None:
         """Its operator is known only from the block before; without that one, it is fetched."""
-        self.newest = max(self.newest, block.stop)
+        stop = block.stop
         if block.start == self.position == self._operator_known_at:
-            self._accept(block, None, blocks)
-        self._behind = block.stop > self.position
+            block.operator = self._operator[1]
+            blocks.append(block)
+            self.position = self._operator_known_at = stop
+        self.newest, self._behind = max(self.newest, stop), stop > self.position
 
     def _take_message(self, message: Message, blocks: list[Block]) -> None:
         if message.topic == "_factor":
@@ -115,7 +119,7 @@ class StreamClient:
         elif message.topic == "_ended":
             self._behind = True
         else:
-            block = decode_block(message, len(self._array))
+            block = decode_block(message, self._n_channels)
             self.newest = max(self.newest, block.stop)
             self._behind = self._missed_before(block)
             if not self._behind:
@@ -134,7 +138,7 @@ class StreamClient:
                 self._behind, self.ended = False, bool(reply["ended"])
                 return
             self.newest = max(self.newest, reply["newest"])
-        block = decode_block(reply, len(self._array))
+        block = decode_block(reply, self._n_channels)
         lost = self._missed_before(block) and block.start - self.position
         self._accept(block, reply.header, blocks)
         if lost:
@@ -144,10 +148,9 @@ class StreamClient:
         message = f"{self._link.name} never got these samples: they had left the ring"
         self._link.announce(start, "loss", message, length)
 
-    def _accept(self, block: Block, header: Json | None, blocks: list[Block]) -> None:
-        """With no header, the block has the operator of the last one."""
+    def _accept(self, block: Block, header: Json, blocks: list[Block]) -> None:
         if block.stop > self.position:
-            block.operator = self._operator_of(header) if header else self._operator[1]
+            block.operator = self._operator_of(header)
             blocks.append(block.cut(self.position, block.stop))
             self.position = self._operator_known_at = block.stop
 
@@ -196,8 +199,13 @@ class StreamClient:
         self._server = self._listed()
         self._behind, self._operator_known_at = True, None
         if self._server:
-            self._pushes = self._connected(zmq.SUB, 0)
-            self._pushes.subscribe("")
+            name = lane_name(self._link, self._server.ports, self._link.name in RECORDERS)
+            self._pushes = (Lane.join(name) if name else None) or self._subscribe()
+
+    def _subscribe(self) -> Inlet:
+        socket = self._connected(zmq.SUB, 0)
+        socket.subscribe("")
+        return Inlet(socket)
 
     def close(self) -> None:
         for socket in filter(None, (self._pushes, self._requests)):

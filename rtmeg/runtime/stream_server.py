@@ -1,7 +1,6 @@
 """Publishes a stream of blocks, and serves what a consumer missed from a ring."""
 
 import itertools
-import os
 import threading
 import time
 from weakref import WeakKeyDictionary, WeakValueDictionary
@@ -12,15 +11,19 @@ from rtmeg.runtime.link import Link
 from rtmeg.runtime.ring import Ring
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
-from rtmeg.transport.payloads import checked, encode_block, encode_factor, encode_sequel
+from rtmeg.transport.lanes import LaneServer, give_way
+from rtmeg.transport.payloads import checked, encode_block, encode_factor, encode_sequel, joined
 from rtmeg.transport.sockets import send, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
 
 QUEUE = 256
-# Lets the next stage have this core before the bookkeeping that follows a send.
-_give_way = getattr(os, "sched_yield", lambda: None)
 _LARGEST_VALUES = 1 << 17  # per message
+
+
+def lane_name(link: Link, ports: list[int], patient: bool) -> str | None:
+    """Of the stream that is served on these ports. `patient` readers are served last."""
+    return None if link.sockets.keys else f"stream/{ports[0]}/{'last' if patient else 'first'}"
 
 
 class StreamServer:
@@ -45,6 +48,7 @@ class StreamServer:
         self._subscriptions: set[bytes] = set()  # at the hub, that match the topic
         self._requests = sockets.open(zmq.ROUTER, 16)
         self.ports = [sockets.bind(s, contact.listen) for s in (self._stages, self._requests)]
+        self._lanes = [LaneServer(lane_name(link, self.ports, p), QUEUE) for p in (False, True)]
         sockets.connect(self._hub, contact.host, link.hub_port)
         self._operator: Operator | None = None
         self._operator_fields: Json = {}
@@ -57,14 +61,20 @@ class StreamServer:
         for start in range(block.start, block.stop, self._most):
             piece = block.cut(start, start + self._most)
             if start == self._unchanged_at and not piece.events:
-                send(self._stages, encode_sequel(piece))
+                self._push(encode_sequel(piece))
             else:
-                send(self._stages, encode_block(self.topic, piece, self._operator_fields))
-            _give_way()
+                self._push(joined(encode_block(self.topic, piece, self._operator_fields)))
             self.ring.write(piece)
             self._unchanged_at = piece.stop
             if self._has_subscribers():
                 send(self._hub, encode_block(self.topic, piece, self._operator_fields))
+
+    def _push(self, parts: tuple[bytes, ...]) -> None:
+        for lanes in self._lanes:
+            if lanes.readers:
+                lanes.send(*parts)
+                give_way()
+        send(self._stages, [b"".join(parts)])
 
     def _has_subscribers(self) -> bool:
         while frames := waiting(self._hub):
@@ -82,7 +92,7 @@ class StreamServer:
 
     def end(self) -> None:
         self._ended = True
-        send(self._stages, encode("_ended", {}))
+        self._push(joined(encode("_ended", {})))
 
     def announce(self, operator: Operator | None) -> None:
         """Send an operator's new factors ahead of the first block that names them."""
@@ -90,7 +100,7 @@ class StreamServer:
             if factor not in self._numbers:
                 self._numbers[factor] = number = next(self._next_number)
                 self._factors[number] = factor
-                send(self._stages, encode_factor(number, factor))
+                self._push(joined(encode_factor(number, factor)))
 
     def _set_operator(self, operator: Operator | None) -> None:
         if operator is not self._operator:

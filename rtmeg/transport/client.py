@@ -9,14 +9,23 @@ from typing import Self
 import zmq
 
 from rtmeg.errors import InputError
+from rtmeg.transport.early import EarlyReceiver
 from rtmeg.transport.keys import load_keys
 from rtmeg.transport.messages import Command, Reply, header_of, parse
 from rtmeg.transport.registry import find_address
-from rtmeg.transport.sockets import Sockets, send, split_address, waiting
+from rtmeg.transport.sockets import (
+    Sockets,
+    first_readable,
+    is_loopback,
+    receive,
+    send,
+    split_address,
+)
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 
 _DESCRIPTIVE = ("info", "status")
 _PATIENCE = 5.0
+_MOST_LANES = 32
 
 
 class Subscription:
@@ -36,6 +45,8 @@ class Subscription:
         self._sockets = Sockets(load_keys(Path(keys)) if keys else None)
         self._socket = self._sockets.open(zmq.SUB)
         self._topics: set[str] = set()
+        self._local = not keys and is_loopback(host)
+        self._early: dict[str, EarlyReceiver] = {}
         self.follow((*topics, "end") if topics else ("",))
         self._sockets.connect(self._socket, host, port)
 
@@ -50,19 +61,39 @@ class Subscription:
         deadline = None if timeout is None else time.monotonic() + timeout
         while True:
             left = -1 if deadline is None else math.ceil(1e3 * max(0, deadline - time.monotonic()))
-            frames = waiting(self._socket, left)
-            if frames is None:
-                return None
             try:
-                message = decode(frames)
+                message = self._next(left)
             except MalformedMessage:
                 self.dropped += 1
+                continue
+            except TimeoutError:
+                return None
+            if message is None:
                 continue
             if message.topic not in _DESCRIPTIVE and None in message.header.values():
                 message.header = {
                     k: math.nan if v is None else v for k, v in message.header.items()
                 }
             return message
+
+    def _next(self, milliseconds: int) -> Message | None:
+        """None if what came is not to be handed out."""
+        early = {one.lane.fileno: one for one in self._early.values() if one.lane}
+        ready = first_readable((self._socket, *early), milliseconds)
+        if ready is None:
+            raise TimeoutError
+        return self._from_hub(milliseconds != 0) if ready is self._socket else early[ready].take()
+
+    def _from_hub(self, waits: bool) -> Message | None:
+        """Only a subscriber that `waits` for results has anything to gain from early copies."""
+        message = decode(frames := receive(self._socket))
+        early = self._early.get(message.topic)
+        if waits and self._local and "age" in message.header and message.data is None:
+            if early is None and len(self._early) < _MOST_LANES:
+                early = self._early[message.topic] = EarlyReceiver(self.address, message.topic)
+            if early:
+                early.join()
+        return message if early is None or early.is_new(message, frames[1]) else None
 
     def __iter__(self) -> Iterator[Message]:
         with self:
@@ -74,6 +105,8 @@ class Subscription:
 
     def close(self) -> None:
         self._sockets.close()
+        for early in self._early.values():
+            early.close()
 
     def __enter__(self) -> Self:
         return self

@@ -8,12 +8,12 @@ import numpy as np
 
 from rtmeg.sensors.operator import Factor
 from rtmeg.stream.block import Block, Event, Result
-from rtmeg.transport.wire import MalformedMessage, Message, encode
+from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json, Matrix
 
 _FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError)
 _FLOAT = np.dtype("<f8")
-_SEQUEL = struct.Struct("<qqd")  # start, flags, arrived
+_SEQUEL = struct.Struct("<8xqqd")  # in place of a topic; start, flags, arrived
 RUN = "_run"  # under --preview, says for which run an analysis made a result
 _ENVELOPE = (RUN, "v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
 
@@ -45,10 +45,21 @@ def decode_block(message: Message, n_channels: int) -> Block:
         )
 
 
-def encode_sequel(block: Block) -> list[bytes]:
-    """A block with no events and its predecessor's operator, as one frame. Between stages only."""
+def joined(frames: list[bytes]) -> tuple[bytes, ...]:
+    """The parts of a message as it goes between stages, in one frame."""
+    return frames[0], b"\0", frames[1], b"\0", frames[2]
+
+
+def decode_joined(frame: bytes, n_channels: int) -> Block | Message:
+    if frame.startswith(b"\0"):
+        return decode_sequel(frame, n_channels)
+    return decode(frame.split(b"\0", 2))
+
+
+def encode_sequel(block: Block) -> tuple[bytes, ...]:
+    """As `joined`, but without JSON, for a block with no events and its predecessor's operator."""
     samples = block.data.astype(_FLOAT, copy=False)
-    return [_SEQUEL.pack(block.start, block.flags, block.arrived) + samples.tobytes()]
+    return _SEQUEL.pack(block.start, block.flags, block.arrived), samples.tobytes()
 
 
 def decode_sequel(frame: bytes, n_channels: int) -> Block:

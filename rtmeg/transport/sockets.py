@@ -52,6 +52,12 @@ def readable(socket: zmq.Socket, milliseconds: int = 0) -> bool:
     return bool(zmq.backend.zmq_poll([(socket, _POLLIN)], milliseconds))
 
 
+def first_readable(sources: Iterable[zmq.Socket | int], milliseconds: int) -> Any:
+    """The first of these sockets and file handles that can be read, or None."""
+    found = zmq.backend.zmq_poll([(source, _POLLIN) for source in sources], milliseconds)
+    return found[0][0] if found else None
+
+
 def receive(socket: zmq.Socket) -> list[bytes]:
     frames = [_bare.recv(socket, 0, False)]
     while frames[-1].more:
@@ -62,6 +68,19 @@ def receive(socket: zmq.Socket) -> list[bytes]:
 def waiting(socket: zmq.Socket, milliseconds: int = 0) -> list[bytes] | None:
     """The next message's frames, if one comes in time; -1 waits for ever."""
     return receive(socket) if readable(socket, milliseconds) else None
+
+
+class Inlet:
+    """A socket that is read as a `Lane` is."""
+
+    def __init__(self, socket: zmq.Socket) -> None:
+        self._socket, self.close = socket, socket.close
+
+    def wait(self, milliseconds: int = 0) -> bool:
+        return readable(self._socket, milliseconds)
+
+    def receive(self) -> bytes:
+        return b"".join(receive(self._socket))
 
 
 class Sockets:

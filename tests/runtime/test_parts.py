@@ -77,8 +77,8 @@ def test_any_message_decodes_or_is_called_malformed(changes, payload, junk):
 
 @given(st.binary(max_size=72))
 def test_any_frame_is_a_whole_block_or_is_called_malformed(frame):
-    if len(frame) in (40, 56, 72):
-        assert decode_sequel(frame, 2).data.tobytes() == frame[24:]
+    if len(frame) in (48, 64):
+        assert decode_sequel(frame, 2).data.tobytes() == frame[32:]
     else:
         with pytest.raises(MalformedMessage):
             decode_sequel(frame, 2)

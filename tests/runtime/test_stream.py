@@ -23,6 +23,7 @@ class Stream:
         sockets = Sockets()
         self.hub = sockets.open(zmq.SUB)
         self.link = link = SimpleNamespace(
+            name="dipole",
             sockets=sockets,
             contact=SimpleNamespace(host=LOOPBACK, listen=LOOPBACK),
             hub_port=sockets.bind(self.hub),
@@ -48,7 +49,7 @@ class Stream:
     def connect(self, operator):
         """Stream until blocks reach the client by being pushed."""
         self.client.operator()
-        wait_until(lambda: self.publish(operator) or self.client._pushes.poll(0))
+        wait_until(lambda: self.publish(operator) or self.client._pushes.wait())
         self.receive()
 
 
@@ -61,6 +62,12 @@ def gains(blocks):
     return [b.operator.factors[0].left[0, 0] for b in blocks for _ in range(b.start, b.stop)]
 
 
+@pytest.fixture(params=["lanes", "ZeroMQ alone"], autouse=True)
+def transport(request, monkeypatch):
+    if request.param != "lanes":
+        monkeypatch.setattr("rtmeg.transport.lanes._AVAILABLE", False)
+
+
 @pytest.mark.parametrize("missed", [False, True])
 def test_every_sample_keeps_its_operator_flags_and_events(missed):
     stream, first, second = Stream(), scaling(2), scaling(3)
@@ -69,8 +76,8 @@ def test_every_sample_keeps_its_operator_flags_and_events(missed):
     marker = Event(start + 10, "marker", "here")
     stream.publish(second)
     if missed:  # the only block that named the new operator
-        while waiting(stream.client._pushes, 200):
-            pass
+        while stream.client._pushes.wait(200):
+            stream.client._pushes.receive()
     stream.publish(second)
     stream.publish(second, flags=4)
     stream.publish(second, (marker,))

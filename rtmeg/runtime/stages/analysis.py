@@ -71,6 +71,7 @@ def run(link: Link) -> None:
     if settings.patient and hasattr(os, "nice"):
         os.nice(10)
     link.sfreq = array.sfreq
+    link.hurry(topic.name for topic in settings.topics())
     link.progress.lines, link.progress.memory = [analysis.describe()], analysis.memory
     link.ready(resume.sample if resume else 0)
     link.wait_to_go()

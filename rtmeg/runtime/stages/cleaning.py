@@ -65,6 +65,8 @@ def run(link: Link) -> None:
         if chain.due or measuring:
             client.rest()
             chain.catch_up()
+            while chain.due and not client.rest(0):
+                chain.catch_up()
             server.announce(chain.operator)
             if checkpoint := chain.new_checkpoint():
                 link.tell(CHECKPOINT, data=pack_arrays(checkpoint))
