@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hardware_drivers.simulator.settings import SimulatorSettings
-from rtmeg.physics.sphere import tangents
+from rtmeg.physics.basics import tangents
 from rtmeg.sensors.array import SensorArray
 from rtmeg.types import Matrix
 

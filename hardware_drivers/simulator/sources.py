@@ -7,7 +7,7 @@ import numpy as np
 
 from hardware_drivers.simulator.settings import DipoleSettings, SimulatorSettings
 from rtmeg.errors import InputError
-from rtmeg.physics.sphere import MU0_4PI, integrate, pack, point_fields, tangents
+from rtmeg.physics.basics import MU0_4PI, tangents
 from rtmeg.sensors.coils import Coils
 from rtmeg.types import Matrix, Vector
 
@@ -61,15 +61,16 @@ def magnet_field(coils: Coils, position: Vector, moment: Vector) -> Vector:
 
 
 def current_fields(sensors: Coils, places: Matrix, moments: Matrix) -> Matrix:
-    """Each channel's reading of each current dipole. All are placed from the head's centre."""
-    points, count = pack(sensors), len(sensors.bounds) - 1
-    values, channels = np.empty((6, points.shape[1])), np.empty((6, count))
-    lead = np.empty((count, len(places), 3))
-    for k, place in enumerate(places):
-        point_fields(points, place, np.zeros(3), values)
-        integrate(values, sensors.bounds, channels)
-        lead[:, k] = channels[:3].T
-    return np.einsum("cpk,pk->cp", lead, moments)
+    """Each channel's reading of each current dipole, by Sarvas (1987). All are placed from the
+    head's centre. This is not the fit's kernel, which would load Numba for a moment's work.
+    """
+    points, normals, turns = sensors.points, sensors.normals, np.cross(moments, places).T
+    r = np.linalg.norm(points, axis=1, keepdims=True)
+    a, s = np.linalg.norm(points[:, None] - places, axis=2), r**2 - points @ places.T
+    f, c = a * (r * a + s), a + 2 * r + s / a
+    outward = (points * normals).sum(axis=1, keepdims=True)
+    slope = (a**2 / r + a + c) * outward - c * (normals @ places.T)  # of f, along the normal
+    return MU0_4PI * sensors.integrate((f * (normals @ turns) - slope * (points @ turns)) / f**2)
 
 
 def interference(settings: SimulatorSettings, coils: Coils, rng: np.random.Generator) -> Group:

@@ -8,11 +8,11 @@ is with respect to `r`. Positions are relative to the sphere's centre.
 import numpy as np
 
 from rtmeg.kernels import kernel
+from rtmeg.physics.basics import MU0_4PI
+from rtmeg.physics.basics import tangents as tangents
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
 from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.types import Indices, Matrix, Vector
-
-MU0_4PI = 1e-7
 
 
 def lead_field(array: SensorArray, origin: Vector, positions: Matrix) -> Matrix:
@@ -28,14 +28,6 @@ def lead_field(array: SensorArray, origin: Vector, positions: Matrix) -> Matrix:
         coils = coils_of(array, picks, origin)
         _fill_lead(pack(coils), coils.bounds, picks, relative, lead)
     return lead
-
-
-def tangents(points: Matrix) -> Matrix:
-    """Two unit vectors across each point's radius, (points, 2, 3)."""
-    radial = points / np.linalg.norm(points, axis=1, keepdims=True)
-    first = np.cross(radial, np.eye(3)[np.abs(radial).argmin(axis=1)])
-    first /= np.linalg.norm(first, axis=1, keepdims=True)
-    return np.stack([first, np.cross(radial, first)], axis=1)
 
 
 def pack(coils: Coils) -> Matrix:
