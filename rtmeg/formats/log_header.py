@@ -13,17 +13,26 @@ from rtmeg.sensors.units import KIND_OF_UNIT, is_other_unit, parse_unit
 from rtmeg.text.delimited import MOST_ROWS, Row
 from rtmeg.text.numerals import is_number
 
-_TIME = re.compile(r"t|times?|time ?stamps?|seconds|x value|date ?time|zeit|temps|tiempo")
-_LIKE_TIME = re.compile(r".*time ?(stamp)?|time .*|elapsed|epoch|unix|utc|clock|date|ts")
+_TIME = re.compile(
+    r"t|times?|time ?stamps?|seconds|x value|date ?time|(uhr)?zeit|zeitstempel|temps|tiempo|tijd"
+)
+_LIKE_TIME = re.compile(r".*time ?(stamp)?|time .*|elapsed|epoch|unix|utc|clock|date|ts|t rel")
 _ELAPSED = re.compile(r"t|time|elapsed( time)?")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")
 _SUFFIXED = re.compile(r"(.+?)(?: in |[_ /]+)([^_ /]+)")
 _SUFFIX = re.compile(r"[fpnuµμm]T|[uµμm]V|[uµμm]G")
+# A unit of field elsewhere in a title, as in "B1nT", "B1 [nT] X" or "b1_nt".
+_WITHIN = re.compile(
+    r"(?<![^\W\d_])([fpnuµμm]T|(?i:(?:femto|pico|nano|micro|milli)tesla)|(?<=_)(?:nt|NT|pt)$)"
+    r"(?:/[cm]?m)?(?![^\W\d_]|/)"
+)
 # In brackets, these tell sensors apart and are no unit: [Y], (2), (FL1), (left).
 _QUALIFIER = re.compile(r"[XYZxyzLR]|[A-Za-z]*\d+|(?i:ref|top|rad|tan)|[A-Za-z ]{4,}")
-_TRIGGER = re.compile(r"trig|sti|(marker|event)s?(?![a-z])", re.I)
+_TRIGGER = re.compile(r"trig|sti(?![a-ln-z])|(marker|event)s?(?![a-z])", re.I)
 _HOUSEKEEPING = re.compile(
-    r"(temp(erature)?|humidity|pressure|current|samples?|index|counter|status)(?![a-z])", re.I
+    r"(^(temp|samples?|index|idx|seq(uence)?|frame|packet|lock(ed)?|valid|deg ?c|t c$|$)"
+    r"|\b(temperature|humidity|pressure|current|counter|status|battery)"
+    r"|\b(cell|laser|board|ambient|room|sensor) ?temp)(?![a-z])"
 )
 
 
@@ -50,7 +59,7 @@ class Header:
 
     @property
     def time_unit(self) -> str:
-        stated = self.unit_at(self.time)
+        stated = re.sub(r"(?i)^units?:?$", "", self.unit_at(self.time))
         titled = _time_title(self.names.cells[self.time])[1]
         return stated if seconds_per(stated) else titled or stated
 
@@ -101,6 +110,9 @@ def _completed(header: Header, first: Row, path: Path) -> Header:
                 raise InputError(f"Line {row.line} of {path} has samples but no time.")
         elif row.cells[0] == "Y_Unit_Label":
             units = row
+    if not units:  # above the names, or below a row of descriptions
+        near = (row.as_header() for row in header.above if 0 < abs(row.line - names.line) <= 2)
+        units = next((row for row in near if _states_units(row, names, time)), None)
     if is_date(first.at(time)) and len(first.cells) > len(names.cells):
         # Blanks part the date from the time of day, under one title.
         names = names._replace(cells=[*names.cells[:time], "date", *names.cells[time:]])
@@ -118,6 +130,12 @@ def _completed(header: Header, first: Row, path: Path) -> Header:
     return Header(names, units, time, header.above)
 
 
+def _states_units(row: Row, names: Row, time: int) -> bool:
+    timed = not row.at(time) or seconds_per(row.at(time))
+    known = any(parse_unit(cell.strip("[]() ")) for cell in row.cells)
+    return bool(timed) and known and len(row.cells) == len(names.cells) and is_units(row, time)
+
+
 def is_units(row: Row, time: int) -> bool:
     """Whether it is a row of units, given that it stands under a header."""
     cells = [cell.strip("[]() ") for cell in row.cells]
@@ -131,17 +149,26 @@ def is_units(row: Row, time: int) -> bool:
     return own == "seconds" and all(is_other_unit(cell) for cell in cells if cell)
 
 
+def _words(title: str) -> str:
+    """In lower case and between blanks, however they were joined."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-zA-Z])|[\W_]+", " ", title).lower().strip()
+
+
 def _time_title(title: str) -> tuple[str, str]:
     """A title in lower-case words, and the unit that it states."""
     title, unit = title[:200], ""
     if match := _BRACKETED.fullmatch(title):
         title, unit = match[1], match[2]
-    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|[\W_]+", " ", title).lower().split()
+        if seconds_per(first := unit.split(" ")[0]):  # as in "(ms since start)"
+            unit = first
+    words = _words(title).split()
     if not unit and words and seconds_per(words[-1]) and (len(words) > 1 or len(words[0]) > 4):
         unit = words.pop()
         words = [word for word in words if word != "in"] or ["time"]
     elif not unit and len(words) == 2 and words[0] in ("time", "timestamp") and words[1] != "stamp":
         unit = words.pop()
+    elif not seconds_per(unit) and words[:1] == ["time"]:  # as in "time_ms_rel"
+        unit = next((word for word in words if len(word) > 1 and seconds_per(word)), unit)
     return " ".join(words), unit
 
 
@@ -173,6 +200,8 @@ def channel(title: str, stated: str, default: str | None) -> Channel:
         title, stated = bracketed[1], bracketed[2]
     elif suffixed and _SUFFIX.fullmatch(suffixed[2]):
         title, stated = suffixed[1], suffixed[2]
+    elif not stated and (within := _WITHIN.search(title)):
+        stated = within[0]
     elif bracketed and (is_other_unit(bracketed[2]) or not _QUALIFIER.fullmatch(bracketed[2])):
         stated = stated or bracketed[2]
     elif suffixed and len(suffixed[2].strip("%")) != 1 and is_other_unit(suffixed[2]):
@@ -180,7 +209,7 @@ def channel(title: str, stated: str, default: str | None) -> Channel:
     if stated == "1|0" or _TRIGGER.match(title):
         return Channel(title, "stim", "", 1.0)
     name = _time_title(title)[0]
-    if _HOUSEKEEPING.match(title) or _LIKE_TIME.fullmatch(name):
+    if _HOUSEKEEPING.search(_words(title)) or _LIKE_TIME.fullmatch(name):
         default = None
     unit, scale = parse_unit(stated or default or "") or ("", 1.0)
     return Channel(title, KIND_OF_UNIT.get(unit, "misc"), unit, scale)

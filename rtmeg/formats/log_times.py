@@ -5,6 +5,8 @@ from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
+import numpy as np
+
 from rtmeg.errors import InputError
 from rtmeg.types import Vector
 
@@ -21,9 +23,31 @@ _UNITS = {
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"\d{1,4}[-/. ](?:\d\d?|[a-z]{3,9})[-/. ]\d{1,4}|[a-z]{3,9} \d\d?,? \d{4}"
 _STAMP = re.compile(
-    rf"(?:({_DATE}),?[T _]+)?(\d{{1,4}}):(\d\d)(?::(\d\d))?(?:[.,](\d+)|:(\d{{3}}))?"
+    rf"(?:({_DATE}),?[T _]+)?(\d{{1,4}}):(\d\d)(?::(\d\d))?(?:[.,](\d+)|:(\d{{3,9}}))?"
     r" ?([ap]m)? ?(?:Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?",
     re.I | re.A,
+)
+# Other spellings, and what makes them one of `_STAMP`'s.
+_RESPELLINGS = [
+    (re.compile(pattern, re.I | re.A), plain)
+    for pattern, plain in (
+        (r"^['\[]|\]$", ""),
+        (r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |^\d+ days?,? ", ""),
+        (r"(?<=\d) ([ap])\. ?m\.", r" \1m"),
+        (r"(?<=[\dm]) (?-i:[A-Z]{1,3}[SDEM][TZ])\b", ""),  # a time zone's name
+        (r"^([a-z]{3}) +(\d\d?) (\S+) (\d{4})$", r"\1 \2 \4 \3"),  # as C's ctime writes it
+        (r"^(\d{4})[-:]?(\d\d)[-:]?(\d\d)[-T _]", r"\1-\2-\3 "),
+        (r"^(\S+ )(\d\d)[-.]?(\d\d)[-.]?(\d\d)(?![\d:])", r"\1\2:\3:\4"),
+    )
+]
+_LONGEST_STAMP = 60
+# Counts that state no unit: the range that they have in our time, their unit in s, and their name.
+_EPOCHS = (
+    (6.2e17, 6.6e17, 1e-7, ".NET ticks of 100 ns"),
+    (1.2e17, 1.5e17, 1e-7, "Windows file time in 100 ns"),
+    (5e11, 5e12, 1e-3, "Unix time in ms"),
+    (5e14, 5e15, 1e-6, "Unix time in µs"),
+    (5e17, 5e18, 1e-9, "Unix time in ns"),
 )
 
 
@@ -32,9 +56,17 @@ def seconds_per(unit: str) -> float | None:
     return next((factor for form, factor in _UNITS.items() if re.fullmatch(form, unit)), None)
 
 
+def _stamp(cell: str) -> re.Match[str] | None:
+    if (match := _STAMP.fullmatch(cell)) or len(cell) > _LONGEST_STAMP:
+        return match
+    for pattern, plain in _RESPELLINGS:
+        cell = pattern.sub(plain, cell)
+    return _STAMP.fullmatch(cell)
+
+
 def is_stamp(cell: str) -> bool:
     """Whether it is a time of day, with or without a date."""
-    return bool(_STAMP.fullmatch(cell))
+    return bool(_stamp(cell))
 
 
 def is_date(cell: str) -> bool:
@@ -54,7 +86,7 @@ class Calendar:
 
     def seconds(self, cell: str) -> float:
         """A ValueError's text completes "Line 3 has ..."."""
-        if not (match := _STAMP.fullmatch(cell)):
+        if not (match := _stamp(cell)):
             raise ValueError(f'"{cell[:40]}" where a time belongs')
         day, hour, minute, second, fraction, milli, half, sign, ahead, minutes = match.groups()
         fraction, period = fraction or milli, _DAY
@@ -108,10 +140,12 @@ def counted_seconds(counts: Vector, unit: str, path: Path) -> tuple[Vector, list
     if factor := seconds_per(unit):
         return counts * factor, []
     first, step = counts[0], (counts[-1] - counts[0]) / max(len(counts) - 1, 1)
-    for name, factor in (("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)):
-        if 5e8 < first * factor < 5e9:  # from 1985 to 2128
-            note = f"The time column states no unit, and is read as Unix time in {name}."
+    for low, high, factor, name in _EPOCHS:
+        if low < first < high:
+            note = f"The time column states no unit, and is read as {name}."
             return (counts - first) * factor, [note]
+    if (seconds := _packed_clock(counts)) is not None:
+        return seconds, ["The time column is read as hours, minutes and seconds (hhmmss)."]
     if 36_526 < first < 73_051 and 0 < step < 2e-4:  # the days of this century
         raise InputError(
             f"The time column of {path} states no unit, and {first:.6f} may be a spreadsheet's "
@@ -121,3 +155,17 @@ def counted_seconds(counts: Vector, unit: str, path: Path) -> tuple[Vector, list
         'The time column states no unit, and is read as seconds. If not, head it as in "time (ms)".'
     )
     return counts, [note] if step >= 0.99 else []
+
+
+def _packed_clock(counts: Vector) -> Vector | None:
+    """Times of day such as 140558.25, which show by leaping 40 whenever a minute turns."""
+    if not (counts.min() >= 0 and counts.max() < 240_000 and (counts % 100 < 60).all()):
+        return None
+    seconds = counts // 10_000 * 3600 + counts // 100 % 100 * 60 + counts % 100
+    steps = np.diff(seconds) % _DAY
+    turns = np.diff(counts // 100) != 0
+    if turns.all() or not turns.any():
+        return None
+    leap = np.median(np.abs(np.diff(counts))[turns])
+    even = np.median(steps[turns]) <= 2 * steps[~turns].max() < leap
+    return np.unwrap(seconds, period=_DAY) if even else None

@@ -14,6 +14,7 @@ from rtmeg.formats.mne_reader import open_fif, open_other
 from rtmeg.formats.own_reader import open_own
 from rtmeg.formats.recording import Recording
 from rtmeg.text.decoding import reading
+from rtmeg.text.file_kinds import TEXT, kind_of
 
 
 def open_recording(
@@ -41,7 +42,7 @@ def _open(path: Path, unit: str | None, triggers: Sequence[str]) -> Recording:
     if name.endswith((".fif", ".fif.gz")):
         layouts = read_layouts(path) if name.endswith(".fif") else []
         return open_own(layouts) if layouts else open_fif(path)
-    if name.endswith((".lvm", ".csv", ".tsv", ".txt", ".log")):
+    if name.endswith((".lvm", ".csv", ".tsv", ".txt", ".log")) or _is_loggers(path):
         from rtmeg.formats.text_reader import open_text
 
         return open_text(path, unit, triggers)
@@ -56,3 +57,11 @@ def _open(path: Path, unit: str | None, triggers: Sequence[str]) -> Recording:
     if name.endswith("_meg.bin"):  # any other .bin is Artemis's
         return open_fil(path)
     return open_other(path)
+
+
+def _is_loggers(path: Path) -> bool:
+    """Loggers also write `.dat`, as do Curry, with its description beside it, and BCI2000."""
+    if path.suffix.lower() != ".dat" or kind_of(path) != TEXT or path.with_suffix(".dap").exists():
+        return False
+    with path.open("rb") as file:
+        return not file.read(9).startswith((b"BCI2000", b"HeaderLen"))

@@ -31,6 +31,11 @@ TIMES = {
     ("DateTime", ""): lambda n: f"{MOMENTS[n]:%Y-%m-%d %H:%M:%S.%f}",
     ("Date/Time", ""): lambda n: f"{MOMENTS[n]:%d.%m.%Y %H:%M:%S,%f}",
     ("Local time", ""): lambda n: f"{MOMENTS[n]:%m/%d/%y %I:%M:%S.%f %p}",
+    ("Uhrzeit", ""): lambda n: f"{MOMENTS[n]:%H%M%S.%f}",
+    ("time", "UTC"): lambda n: f"{MOMENTS[n]:%Y%m%dT%H%M%S.%f}Z",
+    ("time_stamp", ""): lambda n: f"{MOMENTS[n]:%Y-%m-%d_%H-%M-%S.%f}",
+    ("time", ""): lambda n: str(638_775_935_970_000_000 + 200_000 * n),
+    ("time_ms_rel", ""): lambda n: str(20 * n),
 }
 PREAMBLES = (
     [],
@@ -201,3 +206,36 @@ def test_the_unit_is_not_that_of_a_column_named_as_a_trigger(tmp_path):
     recording = open_recording(tmp_path / "log.csv", "pT", ["li*"])
     assert recording.array.kinds == ("mag", "stim")
     np.testing.assert_allclose(recording.read(19, 20)[:, 0], [19e-12, 5])
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%a %b %d %H:%M:%S.%f %Y",
+        "[%H:%M:%S:%f]",
+        "%d.%m.%Y %H.%M.%S.%f",
+        "%Y-%m-%d %H:%M:%S.%f CET",
+    ],
+)
+def test_stamps_as_programs_print_them(tmp_path, form):
+    rows = "".join(f"{moment:{form}},1.5\n" for moment in MOMENTS)
+    recording = open_recording(write(tmp_path / "log.dat", f"time,B (pT)\n{rows}"))
+    assert (recording.array.sfreq, recording.n_samples) == (RATE, COUNT)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time,B1nT,cell temp",
+        "time,B1 [nT] X,Laser current",
+        "time,b1_nt,seq",
+        "s,nT,°C\ntime,B1,B2",
+        "time,B1,B2\nUnits:,nT,mA",
+        "time,B1,B2\n,left,cell\ns,nT,K",
+    ],
+)
+def test_the_configs_unit_yields_to_whatever_the_header_says(tmp_path, header):
+    rows = "".join(f"{n / RATE},2,30\n" for n in range(COUNT))
+    recording = open_recording(write(tmp_path / "log.csv", f"{header}\n{rows}"), "pT")
+    assert recording.array.kinds == ("mag", "misc")
+    np.testing.assert_array_equal(recording.read(0, 1)[:, 0], [2e-9, 30])
