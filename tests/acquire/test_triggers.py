@@ -88,6 +88,18 @@ def test_a_slow_edge_on_a_drifting_line_is_placed_at_half_its_height():
     assert decode(line) == [(n, "3") for n in ONSETS]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_line_that_drifts_during_a_pulse_goes_on_giving_triggers(sign):
+    line = 3.3 * square(width=250) + 0.01 + np.linspace(0, 2.9, 3000)
+    assert [sample for sample, _ in decode(sign * line)] == ONSETS
+
+
+def test_a_contact_that_bounces_gives_one_trigger():
+    line = 3.3 * square() + 0.01
+    line[np.add(ONSETS, 1)], line[np.add(ONSETS, 62)] = 0.01, 3.3
+    assert decode(line) == [(sample, "3") for sample in ONSETS]
+
+
 def test_each_of_several_lines_is_its_own_condition():
     found = decode([square([100]), square([100, 900])], ["T1", "T2"])
     assert found == [(100, "T1:1"), (100, "T2:1"), (900, "T2:1")]

@@ -8,7 +8,8 @@ import numpy as np
 from rtmeg.acquire.triggers.codes import DOUBT_SECONDS, Onsets
 
 _LEAST_HEIGHT, _CLEAR = 0.8, 8.0  # of a pulse: in volts, and in standard deviations of the noise
-_EDGE_SECONDS = 0.01
+_EDGE_SECONDS, _BOUNCE_SECONDS = 0.01, 0.002
+_SAG_EDGES = 5  # so long that a slow fall is not taken for a new resting level
 _LISTEN_SECONDS, _LISTEN_SAMPLES = 0.1, 64
 _SAME_LEVEL, _MOST_LEVELS = 0.4, 256
 _EVERY = (inf, -inf)  # a band that holds no sample
@@ -26,6 +27,7 @@ class Voltage:
         self.band, self.due = _EVERY, inf
         self._threshold, self._high = threshold, high
         self._edge = max(2, round(_EDGE_SECONDS * sfreq))
+        self._bounce = max(1, round(_BOUNCE_SECONDS * sfreq))
         self._patience = max(1, round(DOUBT_SECONDS * sfreq))
         self._listen = min(self._patience, max(_LISTEN_SAMPLES, round(_LISTEN_SECONDS * sfreq)))
         self._rest: float | None = None
@@ -33,6 +35,9 @@ class Voltage:
         self._sign = 0 if high is None else -1 if high else 1  # of pulses, once known
         self._held: list[tuple[int, float]] = []  # the first samples, or those of an edge
         self._away = 0  # the side of rest on which the line is
+        self._height = 0.0  # of the pulse that the line is in, if it is
+        self._ended = -inf  # when the last pulse did
+        self._sagged: list[float] = []  # the latest samples, while they lie between pulse and rest
         self._doubt: tuple[int, float] | None = None  # a first step, which may be a pulse's end
         self._levels: dict[float, int] = {}
 
@@ -59,13 +64,31 @@ class Voltage:
             if self._doubt:
                 found.append(self._pulse(*self._doubt))
                 self._doubt, self.due = None, inf
+            if self._height:
+                self._height, self._ended, self._sagged = 0.0, sample, []
             self._away = side = self._side(value)
             self._held = [(sample, value)] if side else []
         elif self._held:
             self._held.append((sample, value))
             found += self._judge() if len(self._held) > self._edge else []
+        elif self._height:
+            self._follow_sag(value)
         self._watch()
         return found
+
+    def _follow_sag(self, value: float) -> None:
+        """The resting level may have drifted during a pulse, which must end all the same."""
+        assert self._rest is not None
+        self._sagged.append(value)
+        if abs(value - self._rest) >= self._sag:
+            self._sagged = []
+        elif len(self._sagged) > _SAG_EDGES * self._edge:
+            self._rest, self._away = median(self._sagged), 0
+            self._height, self._sagged = 0.0, []
+
+    @property
+    def _sag(self) -> float:
+        return 0.0 if self._threshold else min(2 * self._reach, self._height / 2)
 
     def _side(self, value: float) -> int:
         assert self._rest is not None
@@ -79,9 +102,10 @@ class Voltage:
 
     def _watch(self) -> None:
         assert self._rest is not None
-        rest, reach, release = self._rest, 0.999 * self._reach, 1.001 * self._release
+        rest, reach = self._rest, 0.999 * self._reach
+        release = 1.001 * max(self._release, self._sag)
         bands = (rest - reach, rest + reach), (rest + release, inf), (-inf, rest - release)
-        self.band = _EVERY if self._held else bands[self._away]
+        self.band = _EVERY if self._held or self._sagged else bands[self._away]
 
     def _learn(self) -> Onsets:
         held, self._held = self._held, []
@@ -113,7 +137,9 @@ class Voltage:
             self._doubt = onset, side * height
             self.due = onset + min(onset - self._began, self._patience)
             return []
-        return [self._pulse(onset, side * height)]
+        self._height = height
+        bounced = held[0][0] - self._ended <= self._bounce
+        return [] if bounced else [self._pulse(onset, side * height)]
 
     def _pulse(self, onset: int, step: float) -> tuple[int, int]:
         """A height near an earlier one keeps its name, however either would be rounded."""
