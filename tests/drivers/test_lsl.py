@@ -13,9 +13,10 @@ import pytest
 from hardware_drivers.lsl import LslDriver
 from hardware_drivers.lsl.metadata import describe
 from hardware_drivers.lsl.samples import SampleReader
-from rtmeg import SSS, Chain, DeviceError, array_from_info
+from rtmeg import SSS, Chain, array_from_info
 from rtmeg.sensors.units import channel_meaning
 from tests.support import scenes
+from tests.support.devices import refusal
 from tests.support.running import Live, rows, wait_until, write
 
 PLAYER = """
@@ -88,7 +89,8 @@ def test_a_fieldline_stream_is_recorded_with_its_gap_and_markers(pylsl, tmp_path
         "--out",
         tmp_path / "o",
     ) as live:
-        wait_until(data.have_consumers)
+        wait_until(lambda: data.have_consumers() and markers.have_consumers())
+        live.status(lambda status: status["state"] == "running")
         start = pylsl.local_clock()
         markers.push_sample(["go"], start + 0.8)
         for first in (*range(0, 400, 50), *range(450, 1000, 50)):
@@ -136,8 +138,9 @@ def test_a_chunk_that_arrives_in_two_parts_is_read_whole(pylsl, monkeypatch):
 def test_a_missing_stream_is_reported_with_those_seen(pylsl):
     name = uuid.uuid4().hex
     present = outlet(pylsl, name, [{}])
-    with pytest.raises(DeviceError, match=f'No LSL streams have name "absent".*{name}'):
-        LslDriver(LslDriver.Settings(name="absent", timeout=0.1)).open()
+    # A busy computer may not hear of the stream within one search.
+    said = wait_until(lambda: name in (text := refusal("lsl", name="absent", timeout=0.1)) and text)
+    assert said.startswith('No LSL streams have name "absent"')
     assert not present.have_consumers()
 
 

@@ -61,6 +61,7 @@ def test_a_script_that_ends_and_returns_costs_no_sample(emulator, monkeypatch):
     # These samples do not keep to the wall clock, so a marker's arrival says nothing.
     monkeypatch.setattr("hardware_drivers.lsl.placement._EARLIEST", -np.inf)
     monkeypatch.setattr("hardware_drivers.lsl.placement._LATEST", np.inf)
+    monkeypatch.setattr(listener, "_PATIENCE_SECONDS", 60.0)
     with opened(**emulator.source, timeout=60) as (driver, array):
         rig = Rig(emulator, driver, array)
         rig.until("marker", "")

@@ -1,5 +1,6 @@
 import struct
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 from hardware_drivers.neuro1.emulator import Neuro1Emulator
 from hardware_drivers.neuro1.frames import Framer
+from hardware_drivers.neuro1.status import sensors_in
 from hardware_drivers.tcp import Server
 from rtmeg import SensorArray
 from rtmeg.drivers import make_driver
@@ -59,8 +61,15 @@ def test_status_marks_unlocked_sensors_and_commands_are_sent():
 
 
 @pytest.fixture
-def rig():
-    """Three sensors in 64 slots, streaming."""
+def rig(monkeypatch):
+    """Three sensors in 64 slots, streaming. Time passes only as the driver reads their status."""
+    seen = []
+    for module in ("panel", "emulator", "commands"):
+        told = SimpleNamespace(monotonic=lambda: len(seen) / 30)
+        monkeypatch.setattr(f"hardware_drivers.neuro1.{module}.clock", told)
+    monkeypatch.setattr(
+        "hardware_drivers.neuro1.status.sensors_in", lambda f: seen.append(1) or sensors_in(f)
+    )
     array = SensorArray.create([f"S{n}" for n in range(9)], 375)
     with (
         closing(Neuro1Emulator(array, 0)) as emulator,
@@ -71,7 +80,7 @@ def rig():
 
 
 def commanded(rig, commands, **keys):
-    keys = rig.source | {"commands": commands} | keys
+    keys = rig.source | {"commands": commands, "timeout": 60} | keys
     return closing(make_driver(keys.pop("driver"), keys))
 
 

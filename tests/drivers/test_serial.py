@@ -1,4 +1,5 @@
 import struct
+import threading
 from contextlib import closing
 
 import numpy as np
@@ -15,6 +16,7 @@ from hardware_drivers.serial.qzfm import QzfmDecoder
 from rtmeg import DeviceError, InputError, SensorArray
 from rtmeg.drivers import make_driver
 from tests.support.devices import collect, in_pieces, opened, repeating
+from tests.support.running import wait_until
 
 CUTS = st.lists(st.integers(0, 400), max_size=12)
 GENERIC = {"port": "x", "sfreq": 100, "channels": ["a", "b"], "unit": "pT"}
@@ -121,21 +123,31 @@ def test_ports_that_drift_stay_within_two_samples(ppm):
 
 def test_the_other_ports_go_on_when_one_is_unplugged():
     first, second = Terminal(), Terminal()
-    live = [first, second]
+    live, writing = [first, second], threading.Lock()
+
+    def send():
+        with writing:
+            for terminal in live:
+                terminal.write(b"!8400953\r\n" * 2)
+
+    def gone():
+        chunks.extend(filter(None, [driver.read(0.1)]))
+        return any((e.kind, e.source) == ("fault", second.path) for e in chunks[-1].events)
+
     with (
         closing(first),
-        repeating(lambda: [t.write(b"!8400953\r\n" * 2) for t in live]),
-        opened("qzfm", ports=[first.path, second.path], startup=False) as (driver, _),
+        repeating(send),
+        opened("qzfm", ports=[first.path, second.path], startup=False, timeout=60) as (driver, _),
     ):
-        before = collect(driver, 10)[1]
-        live.remove(second)
-        chunks = collect(driver, 10)[0]
+        chunks, before = collect(driver, 10)
+        with writing:
+            live.remove(second)
+        wait_until(gone)
         second.close()
         after = collect(driver, 200)[1]
     assert np.isfinite(before).all()
     assert np.isfinite(after[0]).all()
-    assert np.isnan(after[1, -1])
-    assert ("fault", second.path) in [(e.kind, e.source) for c in chunks for e in c.events]
+    assert np.isnan(after[1]).all()
 
 
 def test_qzfm_start_up_sends_the_sequence_once():
