@@ -34,7 +34,8 @@ for command in (
     network.keys,
     network.stage,
 ):
-    app.command()(command)
+    # Left to itself, the list of commands would cut each sentence short.
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -47,6 +47,8 @@ def inspect(path: RecordingOrConfig, config: ConfigFile = None) -> None:
         from rtmeg.jobs.inspection import inspect_job
         from rtmeg.jobs.job import is_config, job_for_config, job_for_recording
 
+        if config and is_config(path):
+            say(f"Note: --config is not used, since {path} is a config itself.")
         job = job_for_config(path) if is_config(path) else job_for_recording(path, config)
         for line in inspect_job(job):
             say(line)

@@ -39,7 +39,7 @@ def waits_shown() -> Iterator[None]:
             now = time.monotonic()
             if self._began is None:
                 self._began = self._said = now
-                say("Compiling numerical code. Later starts are quicker.")
+                say("Compiling numerical code. This is done once, and can take 20 s or more.")
             elif now >= self._said + _TICK_SECONDS:
                 self._said = now
                 say(f"  still compiling after {now - self._began:.0f} s")

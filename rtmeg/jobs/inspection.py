@@ -38,7 +38,7 @@ def inspect_job(job: Job) -> Iterator[str]:
     pipeline = Pipeline.build(job, array, driver)
     head = pipeline.config.head
     if head.origin and head.radius:
-        centre = ", ".join(f"{1e3 * x:.1f}" for x in head.origin)
+        centre = ", ".join(f"{1e3 * x:z.1f}" for x in head.origin)
         yield f"Head: sphere at ({centre}) mm in the {array.frame} frame, radius {1e3 * head.radius:.0f} mm"
     yield "Would run:" if job.config else "With no config, this would run:"
     yield from (

@@ -223,10 +223,9 @@ def _averages(rows: Rows) -> Iterator[Finding]:
     for flags in sorted(set(latest.values()) - {0}):
         names = [name for name, own in latest.items() if own == flags]
         names.sort(key=lambda name: (len(name), name))
-        yield Finding(
-            f"Evoked responses: the dipole of condition{'s' * (len(names) > 1)} {listing(names)} "
-            f'is flagged as "{flag_words(flags)}".'
-        )
+        subject = "dipoles of conditions {} are" if names[1:] else "dipole of condition {} is"
+        words = f'{subject.format(listing(names))} flagged as "{flag_words(flags)}"'
+        yield Finding(f"Evoked responses: the {words}.")
 
 
 def _stages(summary: Json) -> Iterator[Finding]:

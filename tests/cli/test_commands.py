@@ -27,6 +27,8 @@ baseline = [1.5, 2.5]
 components = 8
 [record]
 clean = true
+[runtime]
+max_lag = 600  # a busy machine must not skip the windows that are compared
 """
 
 
