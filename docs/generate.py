@@ -29,10 +29,10 @@ Model = type[BaseModel]
 _NOTICE = "<!-- `make docs` writes this page from the code. Edit the words there. -->"
 _CONFIG = """# Config reference
 
-A config is a TOML file, and [`rtmeg init`](commands.md#rtmeg-init) writes one to start from. With
-no config, rtmeg chooses a chain and prints it. With one, only what it lists runs, and an empty file
-is valid. An unknown key is an error. Relative paths start at the config file. Times are in seconds,
-frequencies in Hz, lengths in metres and fields in tesla."""
+A config is a TOML file, and [`rtmeg init`](commands.md#rtmeg-init) writes one to start from. For a
+recording with no config, rtmeg chooses a chain and prints it. With one, only what it lists runs,
+and an empty file is valid. An unknown key is an error. Relative paths start at the config file.
+Times are in seconds, frequencies in Hz, lengths in metres and fields in tesla."""
 
 _DRIVERS = """# Driver keys
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtmeg.cli.options import ConfigFile, RecordingOrConfig, RunFolder
+from rtmeg.cli.options import WITHOUT_CONFIG, ConfigFile, RecordingOrConfig, RunFolder
 from rtmeg.cli.output import say, waits_shown
 
 
@@ -23,7 +23,7 @@ def process(
         list[Path] | None,
         typer.Option(
             metavar="TOML",
-            help="The config to use; repeat it to compare several. Without one, a chain is chosen.",
+            help=f"The config to use; repeat it to compare several. {WITHOUT_CONFIG}",
         ),
     ] = None,
     jobs: Annotated[

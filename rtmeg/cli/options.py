@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+WITHOUT_CONFIG = "Without one, a run folder uses its own, and for a recording a chain is chosen."
+
 
 def positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < 1e9:
@@ -25,9 +27,7 @@ Out = Annotated[
 ]
 ConfigFile = Annotated[
     Path | None,
-    typer.Option(
-        "--config", metavar="TOML", help="The config to use. Without one, a chain is chosen."
-    ),
+    typer.Option("--config", metavar="TOML", help=f"The config to use. {WITHOUT_CONFIG}"),
 ]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The run folder.")]
 RecordingOrConfig = Annotated[
