@@ -6,12 +6,11 @@ from math import log
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import blas, lapack
 
-from rtmeg.kernels import kernel
 from rtmeg.types import Matrix, Vector
 
-_SQUARINGS = 14
+_SQUARINGS, _STEPS = 11, 8  # how often a forecast's stride doubles, and its steps between checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +21,7 @@ class MvarModel:
     n_signals: int
     n_equations: int
     power: Vector  # each signal's sum of squares about its mean
+    state: Matrix | None = None  # the window's last M samples, less the means of those lags
 
     @property
     def order(self) -> int:
@@ -49,7 +49,7 @@ class MvarModel:
         """(order, signals, signals): `x(n) = Σ coefficients[m - 1] @ x(n - m) + error`."""
         d = self.n_signals
         past, present = self.factor[:-d, :-d], self.factor[-d:, :-d]
-        stacked = solve_triangular(past, present.T, lower=True, trans="T", check_finite=False)
+        stacked = blas.dtrsm(1.0, past, present, side=1, lower=1).T
         return stacked.reshape(self.order, d, d)[::-1].transpose(0, 2, 1)
 
     def polynomial(self, freqs: Vector, sfreq: float) -> Matrix:
@@ -83,10 +83,13 @@ class MvarModel:
     @cached_property
     def stable(self) -> bool:
         """Whether every pole lies inside the unit circle."""
-        d, scale = self.n_signals, np.sqrt(self.noise.diagonal())
-        top = np.hstack(list(self.coefficients * scale / scale[:, None]))
-        if _powers_shrink(np.ascontiguousarray(top)):
-            return True
+        d, root = self.n_signals, self.factor[-self.n_signals :, -self.n_signals :]
+        scale = np.linalg.norm(root, axis=1)
+        top = np.ascontiguousarray(self.coefficients.transpose(1, 0, 2)).reshape(d, -1)
+        top, root = top * np.tile(scale, self.order) / scale[:, None], root / scale[:, None]
+        with np.errstate(all="ignore"):
+            if self.state is not None and _forecast_fades(top, root, self.state[::-1] / scale):
+                return True
         companion = np.eye(d * self.order, k=-d)
         companion[:d] = top
         return bool(np.abs(np.linalg.eigvals(companion)).max() < 1)
@@ -104,33 +107,45 @@ class MvarModel:
         return np.array(fits) + free * (2 if name == "aic" else np.log(n)) / n
 
 
-@kernel
-def _powers_shrink(top: Matrix) -> bool:
-    """Whether a power of the companion matrix with this top block row has a norm below one.
+def _forecast_fades(top: Matrix, root: Matrix, state: Matrix) -> bool:
+    """Whether the forecast from the window's end fades. That proves stability, and costs little.
 
-    That proves stability at a fraction of the eigenvalues' cost. Each block row of a power is the
-    one below it times the companion, so a square takes a whole product for its last row only.
+    Let C be the companion matrix with this `top` block row, S the scatter of the window's states,
+    and Q = root·rootᵀ that of the errors. Least squares leave S − CSCᵀ ≥ Q − uuᵀ, with u the last
+    `state`. So a left eigenvector v with |λ| ≥ 1 has v*Qv ≤ |v*u|² ≤ |v*x|² for each forecast
+    x = Cᵏu. But v follows from its first block, so |v*x| / √(v*Qv) is at most the sum of the norms
+    of root⁻¹·top·x over the M shifts of x by a lag. If that sum falls below 1, there is no such v.
     """
     d, size = top.shape
-    power, square, head = np.empty((size, size)), np.empty((size, size)), np.empty((d, d))
-    for step in range(_SQUARINGS):
-        if step:
-            np.dot(power[size - d :], power, square[size - d :])
-        else:
-            for i in range(d):
-                for c in range(size):
-                    square[size - d + i, c] = top[i, c]
-        for at in range(size - d, 0, -d):
-            for i in range(d):
-                for c in range(d):
-                    head[i, c] = square[at + i, c]
-            np.dot(head, top, square[at - d : at])
-            for i in range(d):
-                above, below = square[at - d + i], square[at + i, d:]
-                for c in range(len(below)):
-                    above[c] += below[c]
-        power, square = square, power
-        norm = np.dot(power.reshape(-1), power.reshape(-1))
-        if not 1 <= norm < 1e12:
-            return norm < 1
+    whitened, padded = lapack.dtrtri(root, lower=1)[0] @ top, np.zeros(2 * size)
+    shifts = np.ndarray((len(state), size), float, padded, 0, (8 * d, 8))
+    forecast, power = state.ravel(), _power(top, top)
+    for squarings in range(_SQUARINGS + 1):
+        if squarings:
+            power = _power(top, power[-d:] @ power)
+        if not np.vdot(power, power) < 1e12:  # rounding would decide
+            break
+        # The larger the model, the more steps cost as much as one squaring.
+        for _ in range(1 if squarings else 1 + size // 24):
+            for _ in range(_STEPS):
+                forecast = power.dot(forecast)
+            padded[size - d : -d] = forecast
+            terms = shifts.copy() @ whitened.T
+            if np.sqrt(np.vecdot(terms, terms)).sum() < 0.9:
+                return True
     return False
+
+
+def _power(top: Matrix, last: Matrix) -> Matrix:
+    """The power of the companion matrix that has this `last` block row.
+
+    Each block row is the one below it times the companion.
+    """
+    d, size = top.shape
+    power = np.zeros((size, size))
+    power[-d:] = last
+    for at in range(size - d, 0, -d):
+        above, below = power[at - d : at], power[at : at + d]
+        above[:, :-d] = below[:, d:]
+        blas.dgemm(1.0, top.T, below[:, :d].T, 1.0, above.T, overwrite_c=1)
+    return power

@@ -78,9 +78,7 @@ class Mvar(WindowedAnalysis):
                 f"[mvar] band must rise to below the Nyquist frequency, {self.rate / 2:g} Hz."
             )
         self._band = np.linspace(band[0], band[1], 9) if band else self._freqs[::4]
-        # Compiles the kernels before the first sample.
-        if (spare := SlidingMvar(1, 4).fit(np.eye(16)[1:9:5], 16)) and stability is not False:
-            _ = spare.stable
+        self._sliding.prepare(len(self.names), ceil(self.window / decimate))
         self._bads: tuple[str, ...] | None = None
         self._changed: list[str] = []
         self._shifted_until = 0

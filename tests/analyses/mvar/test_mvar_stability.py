@@ -22,3 +22,10 @@ def test_the_verdict_is_that_of_the_eigenvalues_near_the_unit_circle(lowpass):
         assert model.stable == (np.abs(np.linalg.eigvals(companion)).max() < 1)
         verdicts.append(model.stable)
     assert 10 < sum(verdicts) < 50
+
+
+def test_a_stable_model_is_shown_so_without_its_eigenvalues(monkeypatch):
+    samples = sosfilt(butter(4, 0.3, output="sos"), np.random.default_rng(0).normal(size=(6, 900)))
+    samples += 9 * np.sin(0.06 * np.arange(900) + np.arange(6)[:, None])
+    monkeypatch.delattr(np.linalg, "eigvals")
+    assert fit_mvar(samples, 6).stable
