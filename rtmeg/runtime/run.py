@@ -57,7 +57,7 @@ def run_live(
         for part in count(1):
             folder = out / f"part-{part}" if out and part > 1 else out
             supervisor = Supervisor(Plan(job, folder, window, part, desk), hub, listener, orders)
-            with on_stop_signal(supervisor.request_stop):
+            with on_stop_signal(supervisor.ending.interrupt):
                 supervisor.run()
             problems += supervisor.problems()
             if supervisor.going:

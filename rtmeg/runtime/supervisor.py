@@ -3,8 +3,6 @@
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
-from math import inf
 
 from rtmeg import clock
 from rtmeg.analyses.phase import DISARM
@@ -12,25 +10,14 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.runtime import protocol
 from rtmeg.runtime.commands import DAY_COMMANDS, checked_command
+from rtmeg.runtime.crew import Crew
 from rtmeg.runtime.day.runs import Runs
+from rtmeg.runtime.ending import Ending
 from rtmeg.runtime.hub import Hub
 from rtmeg.runtime.journal import Journal, Totals
-from rtmeg.runtime.link import BEAT_SECONDS, Contact
+from rtmeg.runtime.link import BEAT_SECONDS
 from rtmeg.runtime.plan import Plan
-from rtmeg.runtime.protocol import (
-    ACQUISITION,
-    CLEAN,
-    DISPLAY,
-    RECORDER,
-    RECORDERS,
-    SERVERS,
-    Beat,
-    Directive,
-    Keepsake,
-    Route,
-    Sender,
-    Server,
-)
+from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, Beat, Keepsake, Sender
 from rtmeg.runtime.stage import Stage
 from rtmeg.runtime.status import describe_run
 from rtmeg.runtime.tasks import Output, Source
@@ -43,8 +30,6 @@ from rtmeg.transport.wire import MalformedMessage, Message, encode
 News = Config | Info | Status | Result | Totals | str  # text is a notice for the user
 Listener = Callable[[News], None]
 _TURN = 0.05
-# While draining, stages that make no progress for this long (s) are ended.
-_DRAIN_PATIENCE = 30.0
 
 
 class Supervisor:
@@ -54,37 +39,25 @@ class Supervisor:
         self, plan: Plan, hub: Hub, listener: Listener, orders: deque[Command] | None = None
     ) -> None:
         self.plan, self.hub, self.listener = plan, hub, listener
-        self.stages: dict[str, Stage] = {}
+        self.crew = Crew(plan, hub)
+        self.stages = self.crew.stages
+        self.ending = Ending(self.stages)
         self.journal = Journal()
         self.runs: Runs | None = None
         self.orders = deque[Command]() if orders is None else orders
-        self.stop_requests = 0
-        self._stop_asked = 0.0
         self.going = False
-        self._directive = Directive()
         self._source: Source | None = None
         self._topics: dict[str, tuple[str, Topic]] = {}
         self._alarms: list[str] = []
-        self._progress: tuple[object, float] = (None, inf)
         if plan.folder is None and not plan.preview:
             self.journal.discard()
 
-    @property
-    def finishing(self) -> bool:
-        return bool(self.stop_requests) or self.stages[ACQUISITION].over
-
-    def request_stop(self) -> None:
-        """Drain and stop. Asked again a second or more later, stop at once."""
-        now = time.monotonic()
-        if not self.stop_requests or now > self._stop_asked + 1.0:
-            self.stop_requests, self._stop_asked = self.stop_requests + 1, now
-
     def run(self) -> None:
         try:
-            self._staff()
+            self.crew.staff()
             turned = status_due = time.monotonic()
-            while not self._finished():
-                self.hub.wait(_TURN if self.going and not self.finishing else _TURN / 5)
+            while not self.ending.reached(self.going):
+                self.hub.wait(_TURN if self.going and not self.ending.begun else _TURN / 5)
                 now = time.monotonic()
                 if now - turned > 1.0:  # this process was suspended; the stages are not to blame
                     for stage in self.stages.values():
@@ -95,7 +68,8 @@ class Supervisor:
                 self._start_when_ready()
                 if self.runs:
                     self.runs.turn(now)
-                self._direct()
+                runs = self.runs.directive() if self.runs else []
+                self.crew.direct(self.going, self.ending.begun, runs)
                 self.journal.flush()
                 if now >= status_due:
                     self._publish_status()
@@ -103,16 +77,6 @@ class Supervisor:
             self._publish_status()
         finally:
             self._wind_up()
-
-    def _staff(self) -> None:
-        """Have exactly the stages that the plan names."""
-        hub, names, network = self.hub, self.plan.stage_names(), self.plan.job.given.network
-        for name in [name for name in self.stages if name not in names]:
-            self.stages.pop(name).stop()
-        for name in names:
-            contact = Contact(name, hub.host, hub.control_port, hub.keys, hub.listen)
-            contact = replace(contact, address=hub.address, key_path=str(network.keys or ""))
-            self.stages.setdefault(name, Stage(contact, name in network.remote))
 
     def _receive(self, now: float) -> None:
         for peer, host, request in self.hub.requests():
@@ -135,7 +99,7 @@ class Supervisor:
             # Tables and retained results go through here; other arrays only to subscribers.
             self.hub.follow(t.name for _, t in self._topics.values() if t.table or t.retained)
             self.listener(config)
-            self._staff()
+            self.crew.staff()
 
     def _answer(self, peer: bytes, host: str, request: Message, now: float) -> None:
         if request.topic == "command":
@@ -148,11 +112,11 @@ class Supervisor:
             beat = parse(Beat, request.header)
             told = stage.report.waiting if stage else None
             if stage and stage.hear(sender.token, beat, peer, host, now):
-                self._brief(stage, beat.sent)
+                self.crew.brief(stage, beat.sent)
                 if beat.report.waiting and beat.report.waiting != told:
                     self.listener(beat.report.waiting)
             else:
-                self._dismiss(peer)
+                self.crew.dismiss(peer)
         elif not stage or sender.token != stage.token:
             return
         elif request.topic == protocol.CHECKPOINT:
@@ -163,31 +127,12 @@ class Supervisor:
             self._source = parse(Source, request.header)
         elif request.topic == protocol.OUTPUT:
             self.plan.cleaned = parse(Output, request.header).array
-            self._directive = Directive()  # stages that waited for this are briefed now
-
-    def _brief(self, stage: Stage, sent: float | None = None) -> None:
-        """Send the directive, and the task if the stage still lacks it. `sent` is its beat's time."""
-        if stage.peer is None:
-            return
-        lossless = (s for s in self.stages.values() if s.name in (CLEAN, *RECORDERS) and not s.over)
-        floor = min((s.sample for s in lossless), default=None)
-        directive = replace(
-            self._directive, floor=floor, echo=(sent, clock.unix()) if sent else None
-        )
-        self.hub.reply(stage.peer, protocol.DIRECTIVE, header_of(directive))
-        wanted = not stage.beat.assigned and stage.name != DISPLAY
-        if wanted and (task := self.plan.task(stage, self.stages)):
-            header = header_of(task) | header_of(Route(self.hub.inlet_port, self.hub.admitted))
-            self.hub.reply(stage.peer, protocol.ASSIGNMENT, header, stage.checkpoint)
-            stage.beat.assigned = True
-
-    def _dismiss(self, peer: bytes) -> None:
-        self.hub.reply(peer, protocol.DIRECTIVE, header_of(Directive(stop=True)))
+            self.crew.brief_all()  # some waited for this
 
     def _command(self, command: Command) -> Reply:
         acquisition, source = self.stages[ACQUISITION], self.plan.source
         if command.name == "stop":
-            self.stop_requests = max(1, self.stop_requests)
+            self.ending.asked = True
             return Reply()
         if command.name in DAY_COMMANDS:
             return self._command_runs(command)
@@ -203,7 +148,7 @@ class Supervisor:
     def _command_runs(self, command: Command) -> Reply:
         if not self.plan.preview:
             return Reply(f'{command.name} works only under "rtmeg run --preview".')
-        if not self.runs or self.finishing:
+        if not self.runs or self.ending.begun:
             return Reply("The stream is starting or stopping. Try again when it is running.")
         try:
             self.runs.obey(command)
@@ -245,17 +190,17 @@ class Supervisor:
             if refusal and not self.going and self.plan.part == 1:
                 raise InputError(refusal)
             expendable = stage.name in (ACQUISITION, DISPLAY)
-            if trouble := stage.watch(now, not (self.finishing and expendable)):
+            if trouble := stage.watch(now, not (self.ending.begun and expendable)):
                 self._announce(trouble, stage.name)
             vital = stage.name == ACQUISITION or (self.plan.part == 1 and stage.name != DISPLAY)
-            if vital and stage.state == "failed" and not (self.going or self.stop_requests):
+            if vital and stage.state == "failed" and not (self.going or self.ending.asked):
                 raise InputError(f"The run cannot start: {stage.alarms()[0]}")
 
     def _window_closed(self, display: Stage) -> None:
         """A replay or a demo ends with its window; a measurement does not."""
         display.state = "done"
         if self.plan.source.paced if self.plan.source else self.plan.folder is None:
-            self.stop_requests = max(1, self.stop_requests)
+            self.ending.asked = True
         else:
             self.listener('The run goes on. "rtmeg view" opens the window again.')
 
@@ -269,7 +214,7 @@ class Supervisor:
             waiting = [s for s in waiting if s.name == ACQUISITION or not s.report.waiting]
         # A device does not wait, so recording must begin before its first samples leave the ring.
         acquired = stages[ACQUISITION].sample
-        urgent = acquired > plan.source.capacity / 2 or (acquired and self.stop_requests)
+        urgent = acquired > plan.source.capacity / 2 or (acquired and self.ending.asked)
         if waiting and not (urgent or doomed):
             return
         info = plan.info(stages)
@@ -283,24 +228,6 @@ class Supervisor:
         self.hub.publish(encode("info", header_of(info)), retain=True)
         self.listener(info)
 
-    def _direct(self) -> None:
-        """Tell every stage at once when what they must know has changed."""
-        streams, closed = {}, []
-        for topic, name in SERVERS.items():
-            stage = self.stages[name]
-            if ports := stage.report.ports:
-                streams[topic] = Server(
-                    stage.host if stage.remote else None, ports, stage.beat.public_key
-                )
-            elif stage.over:
-                closed.append(topic)
-        directive = Directive(self.going, self.finishing, streams=streams, closed=closed)
-        directive.runs = self.runs.directive() if self.runs else []
-        if directive != self._directive:
-            self._directive = directive
-            for stage in self.stages.values():
-                self._brief(stage)
-
     def _announce(self, message: str, source: str) -> None:
         event = Result.of_event(Event(self.stages[ACQUISITION].sample, "fault", message, 0, source))
         sfreq, now = self.plan.array.sfreq if self.plan.array else 1.0, clock.unix()
@@ -312,34 +239,14 @@ class Supervisor:
             if alarm not in self._alarms:
                 self._announce(alarm, source)
         self._alarms = list(raised)
-        status.state = "stopping" if self.finishing else "running" if self.going else "starting"
+        status.state = "stopping" if self.ending.begun else "running" if self.going else "starting"
         status.control_port = self.hub.control_port
         status.dropped += self.hub.dropped
         self.hub.publish(encode("status", header_of(status)), retain=True)
         self.listener(status)
 
-    def _finished(self) -> bool:
-        if self.stop_requests > 1 or (
-            self.stop_requests and not self.going and not self.stages[ACQUISITION].sample
-        ):
-            return True
-        if not (self.finishing and self.going):
-            return False
-        working = [s for s in self.stages.values() if not s.over and s.name != DISPLAY]
-        if self.stages[CLEAN].state == "failed":
-            working = [s for s in working if s.was_ready or s.name == RECORDER]
-        progress, now = [(s.name, s.sample) for s in working], time.monotonic()
-        if progress != self._progress[0]:
-            self._progress = progress, now
-        return not working or now - self._progress[1] > _DRAIN_PATIENCE
-
     def _wind_up(self) -> None:
-        for stage in self.stages.values():
-            if stage.peer:
-                self._dismiss(stage.peer)
-        deadline = time.monotonic() + 3.0
-        for stage in self.stages.values():
-            stage.stop(max(0.0, deadline - time.monotonic()) if stage.was_ready else 0.0)
+        self.crew.disband()
         if self.journal.folder or self.runs:
             self._receive(time.monotonic())
         if self.runs:
@@ -353,7 +260,7 @@ class Supervisor:
     def changed(self) -> bool:
         """Whether the device came back with other channels or another rate."""
         source = self.stages.get(ACQUISITION)
-        return bool(source and source.report.changed and not self.stop_requests)
+        return bool(source and source.report.changed and not self.ending.asked)
 
     def problems(self) -> list[str]:
         """Why the run did not do all that was asked, if it did not."""
