@@ -34,6 +34,7 @@ class StreamClient:
     def __init__(self, link: Link, topic: str, array: SensorArray, position: int) -> None:
         self.topic, self.position, self.newest = topic, position, position
         self.ended = False
+        self.coming: Operator | None = None  # announced ahead of its first block
         self.on_loss: Callable[[int, int], None] = self.announce_loss
         self.interrupt: Callable[[], object] = lambda: False
         self._link, self._array, self._n_channels = link, array, len(array)
@@ -116,6 +117,8 @@ class StreamClient:
     def _take_message(self, message: Message, blocks: list[Block]) -> None:
         if message.topic == "_factor":
             number, self._factors[number] = decode_factor(message)
+        elif message.topic == "_coming":
+            self.coming = self._described(message.header)
         elif message.topic == "_ended":
             self._behind = True
         else:
@@ -156,15 +159,21 @@ class StreamClient:
 
     def _operator_of(self, header: Json) -> Operator | None:
         """The operator that a header names: the same object for as long as it is the same."""
-        key = numbers, bads, pose = header.get("factors"), header.get("bads"), header.get("pose")
-        if numbers is not None and key != self._operator[0]:
-            with checked():
-                factors = {n: self._factors.get(n) or self._fetch_factor(n) for n in numbers}
-                listed, pose = tuple(factors[n] for n in numbers), tuple(pose) if pose else None
-                self._operator = key, Operator(listed, tuple(bads or ()), pose)
-            upcoming = [n for n in self._factors if n > max(factors, default=0)][-16:]
-            self._factors = factors | {n: self._factors[n] for n in upcoming}
+        key = header.get("factors"), header.get("bads"), header.get("pose")
+        if key[0] is not None and key != self._operator[0]:
+            self._operator, self.coming = (key, self._described(header)), None
+            used = set(key[0])
+            upcoming = [n for n in self._factors if n > max(used, default=0)][-16:]
+            self._factors = {n: self._factors[n] for n in (*used, *upcoming)}
         return self._operator[1]
+
+    def _described(self, header: Json) -> Operator:
+        with checked():
+            for number in header["factors"]:
+                if number not in self._factors:
+                    self._factors[number] = self._fetch_factor(number)
+            factors, pose = tuple(self._factors[n] for n in header["factors"]), header.get("pose")
+            return Operator(factors, tuple(header.get("bads") or ()), tuple(pose) if pose else None)
 
     def _fetch_factor(self, number: int) -> Factor:
         reply = self._ask("_factor", {"id": number})

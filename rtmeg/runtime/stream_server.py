@@ -51,6 +51,7 @@ class StreamServer:
         self._lanes = [LaneServer(lane_name(link, self.ports, p), QUEUE) for p in (False, True)]
         sockets.connect(self._hub, contact.host, link.hub_port)
         self._operator: Operator | None = None
+        self._announced: Operator | None = None
         self._operator_fields: Json = {}
         self._unchanged_at: int | None = None  # where a block would follow with the same operator
         self._set_operator(operator)
@@ -94,19 +95,25 @@ class StreamServer:
         self._ended = True
         self._push(joined(encode("_ended", {})))
 
-    def announce(self, operator: Operator | None) -> None:
-        """Send an operator's new factors ahead of the first block that names them."""
+    def announce(self, operator: Operator) -> None:
+        """Send an operator ahead of the first block that has it, so that readers can get ready."""
+        if operator is not self._announced:
+            self._announced = operator
+            self._push(joined(encode("_coming", self._introduce(operator))))
+
+    def _set_operator(self, operator: Operator | None) -> None:
+        if operator is not self._operator:
+            self._operator_fields = self._introduce(operator)
+            self._operator, self._announced, self._unchanged_at = operator, operator, None
+
+    def _introduce(self, operator: Operator | None) -> Json:
+        """Send its new factors, and return the fields that name it."""
         for factor in operator.factors if operator else ():
             if factor not in self._numbers:
                 self._numbers[factor] = number = next(self._next_number)
                 self._factors[number] = factor
                 self._push(joined(encode_factor(number, factor)))
-
-    def _set_operator(self, operator: Operator | None) -> None:
-        if operator is not self._operator:
-            self.announce(operator)
-            self._operator_fields = self._fields(operator)
-            self._operator, self._unchanged_at = operator, None
+        return self._fields(operator)
 
     def _fields(self, operator: Operator | None) -> Json:
         if operator is None:

@@ -90,6 +90,18 @@ def test_every_sample_keeps_its_operator_flags_and_events(missed):
     assert [event for b in blocks for event in b.events] == [marker]
 
 
+def test_an_announced_operator_has_the_very_factors_of_its_first_block():
+    stream, first, second = Stream(), scaling(2), scaling(3)
+    stream.connect(first)
+    stream.server.announce(second)
+    coming = wait_until(lambda: stream.client.receive() or stream.client.coming)
+    stream.publish(first)
+    stream.publish(second)
+    blocks = stream.receive()
+    assert gains(blocks) == [2] * 3 + [3] * 3 and stream.client.coming is None
+    assert blocks[-1].operator.factors[0] is coming.factors[0]
+
+
 def test_a_client_that_jumps_ahead_does_not_keep_its_old_operator():
     stream, second = Stream(), scaling(3)
     stream.connect(scaling(2))

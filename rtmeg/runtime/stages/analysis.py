@@ -133,6 +133,8 @@ def _follow(
         if blocks and client.position >= client.newest:
             client.rest()
             analysis.catch_up()
+        if client.coming and not client.rest(0):
+            analysis.expect(client.coming)
         if analysis.checkpoint is not checkpoint:
             checkpoint = analysis.checkpoint
             link.tell(CHECKPOINT, data=pack_arrays(checkpoint))

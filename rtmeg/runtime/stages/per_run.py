@@ -16,6 +16,7 @@ from rtmeg.runtime.protocol import CHECKPOINT, Run
 from rtmeg.runtime.ring import ring_capacity
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.tasks import Task
+from rtmeg.sensors.operator import Operator
 from rtmeg.stream.analysis import Analysis
 from rtmeg.stream.block import Block, Result
 from rtmeg.stream.shift import shifted_block
@@ -71,6 +72,9 @@ class PerRun(Analysis):
 
     def catch_up(self) -> None:
         self._inner.catch_up()
+
+    def expect(self, operator: Operator) -> None:
+        self._inner.expect(operator)
 
     def _wrap(self) -> None:
         self._wrapped = self._inner.checkpoint
