@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError, fromstring
 
 from rtmeg import clock
+from rtmeg.formats.lsl_channels import marker_labels
 from rtmeg.outputs.lsl import load_pylsl
 from rtmeg.stream.block import Event
-from rtmeg.stream.marker_names import is_utf8, marker_names, one_hot_labels
+from rtmeg.stream.marker_names import is_utf8, marker_names
 
 _POLL_SECONDS = 0.05
 _ANSWER_SECONDS = 1.0
@@ -178,7 +179,6 @@ class MarkerListener:
 
 def _labels(info: Any) -> tuple[str, ...]:
     try:
-        nodes = fromstring(info.as_xml()).findall("desc/channels/channel")
+        return marker_labels(fromstring(info.as_xml()))
     except (ParseError, UnicodeDecodeError):
         return ()
-    return one_hot_labels((n.findtext("label", ""), n.findtext("type", "")) for n in nodes)

@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
-from rtmeg.errors import DeviceError
+from rtmeg.errors import DeviceError, InputError
+from rtmeg.formats.lsl_channels import channel_nodes, channels_array
 from rtmeg.limits import check_stream
-from rtmeg.sensors.array import Projector, SensorArray, named_by
-from rtmeg.sensors.coil_codes import coils_and_grade
-from rtmeg.sensors.units import LOC_TAGS, channel_meaning
-from rtmeg.types import Json, Vector
+from rtmeg.sensors.array import Projector, SensorArray
+from rtmeg.types import Vector
 
 
 def describe(
@@ -30,40 +27,25 @@ def describe(
             f'The LSL stream "{name}" holds markers, not samples. List it under markers.'
         )
     check_stream(count, sfreq, f'The LSL stream "{name}"')
-    nodes = info.findall("desc/channels/channel") or [Element("channel")] * count
+    nodes = channel_nodes(info) or [Element("channel")] * count
     if len(nodes) != count:
         raise DeviceError(
             f'The LSL stream "{name}" sends {count} channels but describes {len(nodes)}.'
         )
-    names = [node.findtext("label") or f"CH{n}" for n, node in enumerate(nodes, 1)]
-    lines = named_by(triggers, names)
-    meanings = [_meaning(n, unit, label in lines) for n, label in zip(nodes, names, strict=True)]
-    kinds, units, scales = zip(*meanings, strict=True)
-    more: Json = {"units": units}
-    if not any(units):
-        more["notes"] = (
-            "The stream states no unit that is known, so nothing is scaled. Set [source] unit.",
-        )
     try:
-        loc = np.array(
-            [[float(n.findtext(f"loc/{tag}") or "nan") for tag in LOC_TAGS] for n in nodes]
-        )
-        loc[~loc[:, :3].any(axis=1)] = np.nan
-        more |= {
-            "loc": loc,
-            "projectors": tuple(map(_projector, info.iterfind("desc/projectors/projector"))),
-        }
-        if all(node.findtext("coil_type") for node in nodes):
-            more |= coils_and_grade([int(node.findtext("coil_type", "")) for node in nodes])
+        projectors = tuple(map(_projector, info.iterfind("desc/projectors/projector")))
+        array, scales = channels_array(nodes, sfreq, unit, triggers, projectors=projectors)
+    except InputError:
+        raise
     except ValueError as error:
         raise DeviceError(
             f'The geometry of the LSL stream "{name}" is not readable: {error}.'
         ) from None
-    return SensorArray.create(names, sfreq, kinds, **more), np.array(scales)
-
-
-def _meaning(node: Element, unit: str | None, trigger: bool) -> tuple[str, str, float]:
-    return channel_meaning(node.findtext("type", ""), node.findtext("unit", ""), unit, trigger)
+    if not any(array.units):
+        array = array.with_note(
+            "The stream states no unit that is known, so nothing is scaled. Set [source] unit."
+        )
+    return array, scales
 
 
 def _projector(node: Element) -> Projector:

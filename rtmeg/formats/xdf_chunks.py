@@ -5,7 +5,8 @@ import io
 import struct
 import zlib
 from pathlib import Path
-from xml.etree.ElementTree import ParseError, fromstring
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from rtmeg.errors import InputError
 from rtmeg.limits import check_stream
@@ -17,25 +18,30 @@ _BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 _WIDTHS = {"int8": 1, "int16": 2, "int32": 4, "int64": 8, "float32": 4, "double64": 8, "string": 2}
 
 
-def whole_chunks(path: Path) -> tuple[io.BytesIO, int]:
-    """The file without its damaged stretches, and the number of bytes in those."""
+class _Stream(NamedTuple):
+    header: Element
+    sample_bytes: int  # at least
+
+
+def whole_chunks(path: Path) -> tuple[io.BytesIO, int, dict[int, Element]]:
+    """The file without its damaged stretches, the bytes in those, and each stream's header."""
     content = _content(path)
     if not content.startswith(_MAGIC):
         raise InputError(f'{path} is not an XDF file: it does not begin with "XDF:".')
     view, kept = memoryview(content), io.BytesIO()
     at = kept.write(_MAGIC)
-    sample_bytes: dict[bytes, int] = {}
+    streams: dict[int, _Stream] = {}
     while at < len(content):
         size, start = _counted(view, at)
         body = view[start : start + size]
-        if 2 <= size == len(body) and _usable(body, sample_bytes, path):
+        if 2 <= size == len(body) and _usable(body, streams, path):
             at += kept.write(view[at : start + size])
         else:
             boundary = content.find(_BOUNDARY, at)
             at = len(content) if boundary < 0 else boundary + len(_BOUNDARY)
     damaged = len(content) - kept.tell()
     kept.seek(0)
-    return kept, damaged
+    return kept, damaged, {number: stream.header for number, stream in streams.items()}
 
 
 def _content(path: Path) -> bytes:
@@ -58,9 +64,9 @@ def _counted(view: memoryview, at: int) -> tuple[int, int]:
     return int.from_bytes(view[at + 1 : end], "little") if width in (1, 4, 8) else -1, end
 
 
-def _usable(body: memoryview, sample_bytes: dict[bytes, int], path: Path) -> bool:
-    """`sample_bytes` gathers the least size of a sample for each stream that is described."""
-    (tag,), stream = struct.unpack_from("<H", body), bytes(body[2:6])
+def _usable(body: memoryview, streams: dict[int, _Stream], path: Path) -> bool:
+    """`streams` gathers those that are described, by their number."""
+    (tag,), stream = struct.unpack_from("<H", body), int.from_bytes(body[2:6], "little")
     if tag == _STREAM_HEADER:
         try:
             header = fromstring(bytes(body[6:]).decode(errors="replace"))
@@ -70,10 +76,10 @@ def _usable(body: memoryview, sample_bytes: dict[bytes, int], path: Path) -> boo
         except (ParseError, ValueError, KeyError):
             return False
         check_stream(count or 1, sfreq or 1.0, str(path))
-        sample_bytes[stream] = 1 + count * width
-    elif tag in (_SAMPLES, _CLOCK_OFFSET, _FOOTER) and stream not in sample_bytes:
+        streams[stream] = _Stream(header, 1 + count * width)
+    elif tag in (_SAMPLES, _CLOCK_OFFSET, _FOOTER) and stream not in streams:
         return False
     elif tag == _SAMPLES:
         n_samples, start = _counted(body, 6)
-        return 0 <= n_samples * sample_bytes[stream] <= len(body) - start
+        return 0 <= n_samples * streams[stream].sample_bytes <= len(body) - start
     return tag != _CLOCK_OFFSET or len(body) == 22

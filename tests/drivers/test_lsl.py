@@ -150,6 +150,15 @@ def test_the_configs_unit_does_not_scale_a_trigger():
     assert (array.kinds, scales.tolist()) == (("mag", "stim"), [1e-12, 1])
 
 
+def test_labels_that_repeat_are_numbered():
+    channels = "<channel><label>AUX</label></channel>" * 2
+    xml = "<info><channel_count>2</channel_count><nominal_srate>100</nominal_srate>"
+    array, _ = describe(
+        fromstring(f"{xml}<desc><channels>{channels}</channels></desc></info>"), "V"
+    )
+    assert array.names == ("AUX-0", "AUX-1") and "numbered" in array.notes[0]
+
+
 @pytest.mark.parametrize(
     ("spelling", "factor"),
     [("fT", 1e-15), ("picotesla", 1e-12), ("µT", 1e-6), ("Tesla", 1), ("-15", 1e-15)],

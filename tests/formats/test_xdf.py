@@ -60,6 +60,11 @@ def test_codes_and_annotations_lie_at_their_samples_among_bunched_stamps(read):
     assert any('left out: "s4"' in note for note in recording.array.notes)
 
 
+def test_codes_are_markers_even_if_their_stream_states_a_rate(read):
+    recording = read(content(stream(2, [[1], [2]], [51.0, 54.0], 100, "Markers")))
+    assert said(recording, "marker") == [(100, "1", 0), (400, "2", 0)]
+
+
 def test_markers_on_another_clock_are_a_warning(read):
     [(_, text, _)] = said(read(content(stream(2, [[1], [2]], [1.7e9, 1.7e9 + 1]))), "warning")
     assert '2 of the 2 markers of "s2"' in text
