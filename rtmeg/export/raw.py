@@ -122,8 +122,7 @@ def find_mains(part: Part) -> float | None:
     recording, array = part.recording, part.recording.array
     filtered = (step.get("mains") for step in part.config.get("clean", ()))
     stated = array.line_freq or next(filter(None, filtered), None)
-    edges = [0, *(edge for gap in recording.gaps for edge in gap), recording.n_samples]
-    start, stop = max(zip(edges[::2], edges[1::2], strict=True), key=lambda s: s[1] - s[0])
+    start, stop = max(recording.stretches, key=lambda s: s[1] - s[0])
     data = recording.read(start, min(stop, start + array.samples(_SURVEY_SECONDS)))
     data = data[array.picks(*FIELD_KINDS, bads=array.bads)]
     data = data[np.isfinite(data).all(axis=1)]

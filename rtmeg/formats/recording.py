@@ -28,3 +28,9 @@ class Recording:
     @property
     def duration(self) -> float:
         return self.n_samples / self.array.sfreq
+
+    @property
+    def stretches(self) -> list[tuple[int, int]]:
+        """The `(start, stop)` spans before, between and after the gaps. Some may be empty."""
+        edges = [0, *(edge for gap in self.gaps for edge in gap), self.n_samples]
+        return list(zip(edges[::2], edges[1::2], strict=True))

@@ -31,9 +31,8 @@ def survey_lines(
     intake = Intake(array, settings)
     found: dict[str, list[tuple[int, str]]] = {line.name: [] for line in intake.decoder.lines}
     if recording and found:
-        edges = [0, *(edge for gap in recording.gaps for edge in gap), recording.n_samples]
         step, end = _BLOCK_VALUES // len(array), array.samples(SECONDS)
-        for first, last in zip(edges[::2], edges[1::2], strict=True):
+        for first, last in recording.stretches:
             for start in range(first, min(last, end), step):
                 data = recording.read(start, min(last, end, start + step))
                 for event in intake.take(Chunk(data, start - intake.position)).events:
