@@ -1,8 +1,9 @@
 """The main window: a header above one dock per panel that the run feeds."""
 
+import gc
 import logging
 
-from PySide6.QtCore import Qt
+from PySide6.QtCore import Qt, QTimer
 from PySide6.QtGui import QCloseEvent
 from PySide6.QtWidgets import QDockWidget, QVBoxLayout, QWidget
 
@@ -17,6 +18,7 @@ from rtmeg.display.state import Part, RunState
 
 _HEADER_INTERVAL = 0.2
 _SLOW_PER_FRAME = 2
+_DELETED_MS = 100
 _TALL = 860  # pixels from which three stacks fit above each other
 _log = logging.getLogger(__name__)
 
@@ -102,6 +104,9 @@ class Window(QWidget):
     def _rebuild(self, part: Part, rows: int, remembered: bool = True) -> None:
         """Arrange the panels anew. While the part is the same, they keep what they show."""
         kept = self.panels if part is self._part else {}
+        if self._part and not kept:
+            # Once Qt has deleted the old panels, only cycles hold them and all their samples.
+            QTimer.singleShot(_DELETED_MS, self, gc.collect)
         self._part, self._rows, self.panels = part, rows, {}
         part.drawn = drawn_topics()
         self.area = area = DockArea(plan(part, rows))

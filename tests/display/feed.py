@@ -39,7 +39,13 @@ def single(name="OPM"):
 
 
 def message(topic, data=None, **header):
-    return decode(encode(topic, header, data))
+    """As a subscription hands it on: a result's missing numbers are NaN, but not those in its rows."""
+    sent = decode(encode(topic, header, data))
+    if topic not in ("info", "status"):
+        sent.header = {
+            key: np.nan if value is None else value for key, value in sent.header.items()
+        }
+    return sent
 
 
 def info(array, part=1, config=STAGES, chain=("filter: 1 to 40 Hz",), source="test"):

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 from PySide6.QtCore import QPoint, Qt
@@ -141,7 +143,22 @@ def test_sources_feedback_evoked_and_connectivity(window, qtbot):
     assert np.unravel_index(np.nanargmax(from_behind), from_behind.shape) == (8 - 3, 8 + 5)
     assert "WITHHELD: artefact" in window.panels["feedback"].course.caption.text()
     assert open_tab(qtbot, window, "Evoked").caption.text() == "7 epochs, 2 rejected"
+    # The next run's average may have as many epochs as the last run's.
+    again = feed.message(
+        "evoked", noise(ARRAY, 0.5), condition="<b>1", count=7, rejected=0, **common
+    )
+    show(window, again, feed.message("sources", values, rows=[best | {"rhat": np.inf}], **common))
+    assert window.panels["evoked"].caption.text() == "7 epochs, 0 rejected"
+    assert window.panels["sources"].refresh() is None
+    assert "chains disagree" in window.panels["sources"].caption.text()
     assert open_tab(qtbot, window, "Connectivity").caption.text().startswith("8–12 Hz")
+
+
+def test_the_samples_of_an_earlier_part_are_let_go(window, qtbot):
+    show(window, feed.info(ARRAY), *feed.samples(0, noise(ARRAY)))
+    earlier = weakref.ref(window.state.part)
+    show(window, feed.info(ARRAY, part=2))
+    qtbot.waitUntil(lambda: earlier() is None, timeout=60_000)
 
 
 def test_the_participant_sees_the_level_alone_and_no_old_one(qtbot):

@@ -29,6 +29,9 @@ def test_the_panel_arms_counts_and_draws_where_pulses_fell(window, qtbot):
     assert panel.tally.text().split("  ·  ") == [
         *("3 pulses", "1 dropped", "error 30°", "bias +30°", "measured lead 0.0120 s")
     ]
+    window.state.take(feed.message("hit", sample=2, phase=0.0, error=0.0, lead=np.nan, flags=4))
+    panel.refresh()
+    assert "lead" not in panel.tally.text()
     picture = panel.canvas.grab().toImage()
     for phase, colour in (2.1, theme.GOOD), (-1.0, theme.PANEL):
         x, y = picture.width() / 2 + 30 * np.cos(phase), picture.height() / 2 - 30 * np.sin(phase)

@@ -3,7 +3,7 @@
 from math import isfinite, pi
 
 import numpy as np
-from PySide6.QtCore import QLineF, QPointF, Qt
+from PySide6.QtCore import QLineF, QPointF, QRectF, Qt
 from PySide6.QtGui import QPainter
 
 from rtmeg.display import theme
@@ -96,6 +96,8 @@ class DipolePanel(Panel):
         ages = (self.part.now - fits["sample"]) / self.part.array.sfreq / TRAIL_SECONDS
         found = np.isfinite(places.sum(axis=1))
         for view, (centre, (right, up, _, _)) in enumerate(zip(centres, VIEWS, strict=True)):
+            width = self.canvas.width() / 3  # a wide uncertainty must not reach into the next view
+            painter.setClipRect(QRectF(view * width, 0, width, self.canvas.height()))
             shown = found & views.shows(view, positions)
             points = places[:, [right, up]] * [1, -1] + centre.toTuple()
             for quarter in (3, 2, 1, 0):

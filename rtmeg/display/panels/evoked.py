@@ -17,6 +17,7 @@ from rtmeg.display.state import Part
 from rtmeg.display.units import millimetres, round_up
 from rtmeg.sensors.units import quantity
 from rtmeg.stream.block import flag_words
+from rtmeg.transport.wire import Message
 
 _MOST_POINTS = 150  # per channel
 
@@ -46,6 +47,7 @@ class EvokedPanel(Panel):
         self.body.addWidget(self.canvas, 1)
         self._heads, self._place = HeadViews(part, self.canvas, 0), np.full(3, np.nan)
         self._region = ""
+        self._newest: Message | None = None
         self._shown: tuple[object, ...] = ()
 
     def refresh(self) -> str | None:
@@ -57,10 +59,10 @@ class EvokedPanel(Panel):
         self.conditions.addItems(list(part.averages)[self.conditions.count() :])
         newest = part.averages[self.conditions.currentText()]
         self._heads = with_anatomy(self._heads)
-        shown = newest["condition"], newest["count"], part.group, part.bads, self._heads
-        if self._shown == shown:
+        shown = part.group, part.bads, self._heads
+        if newest is self._newest and self._shown == shown:
             return None
-        self._shown, picks = shown, part.group_picks(good=True)
+        self._newest, self._shown, picks = newest, shown, part.group_picks(good=True)
         assert newest.data is not None
         step = -(-newest.data.shape[1] // _MOST_POINTS)
         average = np.nan_to_num(newest.data[picks, ::step])

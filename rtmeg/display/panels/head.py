@@ -68,7 +68,7 @@ class HeadPanel(CaptionedPanel):
             return "Waiting for the first pose."
         values, flags = newest.header, int(newest["flags"])
         recent = part.now - values["sample"] < _SILENCE * part.array.sfreq
-        located = recent and values["offset"] is not None and isfinite(values["offset"])
+        located = recent and isfinite(values["offset"])
         self.alarmed = not located or values["offset"] > settings["limit"]
         if located:
             self._values = values

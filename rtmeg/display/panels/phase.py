@@ -1,6 +1,6 @@
 """The switch for the pulses, and a circular histogram of the phases that they hit."""
 
-from math import degrees
+from math import degrees, isfinite
 
 import numpy as np
 from PySide6.QtCore import QPointF, QRectF, Qt
@@ -68,7 +68,7 @@ class PhasePanel(Panel):
         if pulses.hits:
             error, bias = circle.accuracy(np.array(pulses.hits)[:, 1])
             words += [f"error {error:.0f}°", f"bias {bias:+z.0f}°"]
-        if hit and hit["lead"] is not None:
+        if hit and isfinite(hit["lead"]):
             words += [f"measured lead {hit['lead']:.4f} s"]
         return "  ·  ".join(words)
 

@@ -51,7 +51,11 @@ class SourcesPanel(CaptionedPanel):
             anatomical(best),
             self._heads.problem,
         ]
-        words += [f"{age:.0f} s old" * (age > 1.5), "chains disagree" * (best.get("rhat", 1) > 1.2)]
+        rhat = best.get("rhat", 1.0)  # within a row, what is not finite comes as None
+        words += [
+            f"{age:.0f} s old" * (age > 1.5),
+            "chains disagree" * (rhat is None or rhat > 1.2),
+        ]
         self.caption.setText("  ·  ".join(filter(None, words)))
         if newest is not self._shown or earlier is not self._heads:
             self._shown = newest
