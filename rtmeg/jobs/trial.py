@@ -35,9 +35,9 @@ class Trial:
         self._array, self._recording = array, recording
         self._length = min(array.samples(_SECONDS), _MOST_VALUES // len(array))
         self._cleaned: dict[str, list[Block]] = {}
-        edges = [0, *(edge for gap in recording.gaps for edge in gap), recording.n_samples]
-        spans = zip(edges[::2], edges[1::2], strict=True)
-        start, stop = max(spans, key=lambda span: min(span[1] - span[0], self._length))
+        start, stop = max(
+            recording.stretches, key=lambda span: min(span[1] - span[0], self._length)
+        )
         self._data = recording.read(start, min(stop, start + self._length))
         self.tracked = can_be_tracked(array) and not array.maxfiltered and self._finds_head()
         if self.tracked:
