@@ -91,6 +91,7 @@ class StampFollower:
         self._held = np.empty(0)
         self._lateness: deque[float] = deque(maxlen=_REMEMBERED)
         self._least, self._reads = np.inf, 0
+        self._punctual = True  # until a stamp is a little late with nothing lost
         self._last = 0.0  # the stamp of the last sample that has passed
         self._passed_at = self._held_at = self._heard_at = self._patience = 0.0
         self._held_reads = 0
@@ -122,7 +123,7 @@ class StampFollower:
         if self._reads >= _LEARNING and (self._reads < 32 or self._reads % 16 == 0):
             jitter = sorted(self._lateness)[len(self._lateness) * 9 // 10]
             self._least = least_gap(self.line.step, jitter)
-            if jitter > self.line.step / 10:
+            if jitter > self.line.step / 10 or not self._punctual:
                 self._least = max(self._least, _SCHEDULING)
 
     def _pass(self, stamps: Vector, now: float, lost: int = 0, jump: float = 0.0) -> Run:
@@ -151,6 +152,8 @@ class StampFollower:
                     line.move(jump)
             else:
                 self._learn(self._suspect)  # it was jitter, then
+                if self._suspect < _SCHEDULING:
+                    self._punctual, self._least = False, max(self._least, _SCHEDULING)
             self._suspect = np.nan
             length = int(rises[0]) if len(rises) else len(held)
             runs.append(self._pass(held[:length], now, lost, jump))

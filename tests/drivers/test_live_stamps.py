@@ -63,6 +63,14 @@ def test_exact_stamps_hold_nothing_back():
     assert follow(10)[1:] == ([], 0)
 
 
+def test_a_steady_sender_that_is_now_and_then_a_little_late_is_held_back_only_once():
+    follower, held = StampFollower(1000), []
+    for n in range(1, 500):
+        stamps = (10 * n + np.arange(10) + 2 * (n % 50 == 0)) / 1000
+        held += [n] * (not follower.add(stamps, stamps[-1]))
+    assert held == [50]
+
+
 def test_stamps_at_the_wrong_scale_make_no_gaps_and_show_their_rate():
     follower, breaks, _ = follow(10, step=1.0)
     assert not breaks
