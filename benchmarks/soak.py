@@ -1,6 +1,7 @@
 """30 minutes at 306 channels and 1 kHz, with 100 seeded kills and freezes of the later stages.
 
-`python -m benchmarks.soak --runs` deals them to a preview in which runs start and stop all along.
+`python -m benchmarks.soak --runs` deals them to a preview in which runs start and stop all along,
+with head tracking, a template head and phase-locked pulses.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 
 import mne
@@ -22,19 +24,31 @@ from benchmarks.memory import pss_mb
 from benchmarks.scene import save_scene
 from rtmeg.drivers import make_driver
 from rtmeg.types import Json
-from tests.support.running import Live, table, write
+from tests.support.running import Live, rows, table, write
 
 LONG = True
 SECONDS, FAULTS = 1800, 100
-STAGES = ("recorder", "clean", "dipole", "mvar")
 _CALM = 25  # seconds without faults before memory is read, so that restarted stages have filled up
-_DAY: Json = {
-    "source": {"driver": "simulator", "array": "squid"},
-    "head": {"origin": [0.0, 0.0, 0.04], "radius": 0.08},
-    "clean": [{"step": "sss"}, {"step": "filter", "highpass": 2.0}],
-    "dipole": {},
-    "mvar": {"components": 32},
-}
+_LANDMARKS = {"nasion": [0, 0.1, 0], "lpa": [-0.075, 0, 0], "rpa": [0.075, 0, 0]}
+
+
+def _day(seconds: int) -> Json:
+    """A head that shifts and turns every 20 s, with all that follows it switched on."""
+    moves = [
+        {"start": start, "shift": [0.003 * sign, 0, 0], "turn": [0, 0, 3 * sign]}
+        for start, sign in zip(range(20, seconds, 20), cycle((1, -1)))
+    ]
+    source = {"driver": "simulator", "array": "squid", "coils": [293, 307, 314, 321]}
+    source |= {"gain_error": 0.001, "mains": 2e-12, "far": 2e-12, "drift": 2e-11}  # a shielded room
+    return {
+        "source": source | {"moves": moves},
+        "head": {"origin": [0.0, 0.0, 0.04], "bem": "template", "landmarks": _LANDMARKS},
+        "tracking": {},
+        "clean": [{"step": "filter", "highpass": 2.0}, {"step": "sss", "movement": True}],
+        "dipole": {},
+        "mvar": {"components": 32},
+        "phase": {"position": [0.04, 0.0, 0.08], "baseline": [2, 8], "target": 0, "armed": True},
+    }
 
 
 def run() -> Iterator[Figure]:
@@ -75,7 +89,7 @@ def _torment(live: Live, before_fault: Callable[[], None] = lambda: None) -> lis
         np.linspace(10, readings[0] - _CALM, FAULTS // 6),
         np.linspace(readings[0] + 5, readings[1] - _CALM, FAULTS - FAULTS // 6),
     ]
-    memory = []
+    memory, stages = [], sorted(live.status()["stages"].keys() - {"acquisition"})
     for moment in sorted([*slots, *readings]):
         live.status(lambda status, moment=moment: status["sample"] >= 1000 * moment)
         if moment in readings:
@@ -83,9 +97,9 @@ def _torment(live: Live, before_fault: Callable[[], None] = lambda: None) -> lis
             continue
         before_fault()
         if rng.random() < 0.5:
-            live.signal_stage(str(rng.choice(STAGES)), signal.SIGKILL)
+            live.signal_stage(str(rng.choice(stages)), signal.SIGKILL)
         else:
-            pid = live.signal_stage(str(rng.choice(STAGES)), signal.SIGSTOP)["pid"]
+            pid = live.signal_stage(str(rng.choice(stages)), signal.SIGSTOP)["pid"]
             time.sleep(rng.uniform(0.5, 5))
             with suppress(ProcessLookupError):
                 if any(child.pid == pid for child in live.children()):
@@ -102,16 +116,22 @@ def with_runs() -> Iterator[Figure]:
             live.command(str(rng.choice(["end_run", "next_run"])))
         else:
             live.command("record", rng.uniform(0, 5))
+        live.command("arm")
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        config = write(folder / "day.toml", tomli_w.dumps(_DAY))
+        config = write(folder / "day.toml", tomli_w.dumps(_day(SECONDS)))
         arguments = ("run", config, "--preview", "--headless", "--duration", SECONDS)
         with Live(folder, *arguments, "--out", folder / "out") as live:
+            live.stream(1000)  # the head model is built
             memory = _torment(live, press)
             live.finish()
         runs = {json.loads(p.read_bytes())["run"]: p.parent for p in folder.glob("out/*/run.json")}
         wrong, disordered = _examine([runs[number] for number in sorted(runs)])
+        states = [json.loads((run / "run.json").read_bytes())["state"] for run in runs.values()]
+        kinds = [event["kind"] for run in runs.values() for event in rows(run / "events.tsv")]
+    yield Figure("runs that are not complete", len(runs) - states.count("complete"), "", at_most=0)
+    yield Figure("pulses sent", kinds.count("pulse"), "", at_least=1)
     yield Figure(f"samples lost, repeated or changed, in {len(runs)} runs", wrong, "", at_most=0)
     yield Figure("dipole rows repeated or out of order", disordered, "", at_most=0)
     yield Figure(
@@ -121,7 +141,7 @@ def with_runs() -> Iterator[Figure]:
 
 def _examine(runs: list[Path]) -> tuple[int, int]:
     """Against the simulator, played again from its seed."""
-    options = dict(_DAY["source"])
+    options = _day(SECONDS)["source"]
     source = make_driver(options.pop("driver"), options)
     source.open()
     position = wrong = disordered = 0
