@@ -16,7 +16,7 @@ from benchmarks.figures import Figure, save_curves
 from tests.support.running import COMMAND, table, write
 
 LONG = True
-CHANNELS, RATES, SECONDS = (129, 255, 384, 768), (1000, 3000, 6000, 12000, 24000), 300
+CHANNELS, RATES, SECONDS = (129, 255, 384, 768, 1026), (1000, 3000, 6000, 12000, 24000), 300
 CONFIG = """
 [source]
 driver = "simulator"

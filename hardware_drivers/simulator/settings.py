@@ -52,7 +52,7 @@ class SimulatorSettings(DriverSettings):
     array: Literal["triaxial", "scalar", "squid"] = "triaxial"
     """`"triaxial"` is an OPM helmet with nine references, `"scalar"` has total-field OPMs that each
     have a reference 4 cm further out, and `"squid"` has VectorView's 306 channels."""
-    sensors: int = Field(default=64, ge=1, le=320)
+    sensors: int = Field(default=64, ge=1, le=512)
     """The number of OPM sites on the helmet."""
     sfreq: float = Field(default=1000.0, ge=10, le=MAX_SFREQ)
     """The sampling rate. Unit: Hz."""

@@ -73,13 +73,17 @@ class Simulation:
         s, indices = self.settings, self.position + np.arange(n_samples)
         self.position += n_samples
         times = indices / s.sfreq
-        field = self._brain(times) + self._outside(times)
+        field = self._brain(times)
+        field += self._outside(times)
         if s.array == "scalar":
             total = field.reshape(len(self.gains), 3, n_samples) + np.array(s.bias)[:, None]
             field = np.sqrt((total * total).sum(axis=1))
         out = np.zeros((len(self.array), n_samples))
-        out[:-1] = self.gains[:, None] * field + self._zero(times)
-        out[:-1] += (self._rng.standard_normal((n_samples, len(self._noise))) * self._noise).T
+        magnetic = np.multiply(self.gains[:, None], field, out=out[:-1])
+        magnetic += self._zero(times)
+        noise = self._rng.standard_normal((n_samples, len(self._noise)))
+        noise *= self._noise
+        magnetic += noise.T
         if s.stable_scale:
             helmet = self.array.of_kind("mag", "grad")
             scales = np.where(np.array(self.array.kinds)[helmet] == "grad", _PER_METRE, 1.0)
@@ -113,9 +117,15 @@ class Simulation:
 
     def _brain_at(self, sensors: Coils) -> Field:
         ongoing = self._ongoing(sensors)
-        return lambda times: sum(
-            (self.drive * dipole.field(sensors, times) for dipole in self._dipoles), ongoing(times)
-        )
+
+        def field(times: Vector) -> Matrix:
+            total = ongoing(times)
+            for dipole in self._dipoles:
+                own = dipole.field(sensors, times)
+                total += own if self.drive == 1 else self.drive * own
+            return total
+
+        return field
 
     def _outside(self, times: Vector) -> Matrix:
         return sum((other(times) for other in self._others), self._interference(times))

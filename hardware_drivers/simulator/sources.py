@@ -17,6 +17,7 @@ _TONES = 24
 _COUPLING_DELAY = 0.012
 _EVOKED_PEAK, _EVOKED_WIDTH = 0.1, 0.02
 _PATH_STEPS = 400
+_TURN = float(np.float32(2 * np.pi))  # so short that its multiples are exact
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,18 @@ def band_noise(
     phases = rng.uniform(0, 2 * np.pi, speeds.shape)
 
     def waves(times: Vector) -> Matrix:
-        angles = np.remainder(speeds * times + phases, 2 * np.pi).astype(np.float32)
+        angles = _within_a_turn(speeds * times + phases).astype(np.float32)
         return np.sqrt(2 / _TONES) * np.sin(angles).sum(axis=1, dtype=float)
 
     return waves
+
+
+def _within_a_turn(angles: Matrix) -> Matrix:
+    """`angles % (2 * np.pi)`, in place and several times as fast."""
+    turns = np.floor(angles / (2 * np.pi))
+    angles -= turns * _TURN
+    angles -= turns * (2 * np.pi - _TURN)
+    return angles
 
 
 def stable_noise(rng: np.random.Generator, alpha: float, shape: tuple[int, ...]) -> Matrix:
@@ -174,7 +183,9 @@ class Dipole:
     def field(self, sensors: Coils, times: Vector) -> Matrix:
         steps, which = np.unique(self._steps(times), return_inverse=True)
         patterns = current_fields(sensors, self._places[steps], self._directions[steps])
-        return patterns[:, which] * self._wave(times)
+        field = patterns.take(which, axis=1)
+        field *= self._wave(times)
+        return field
 
     def truth(self, times: Vector) -> tuple[Matrix, Matrix]:
         """Positions from the head's centre and moments, each (n, 3)."""

@@ -69,16 +69,23 @@ class BrainPatterns:
         With `rows` of weights on them, only what those see of a pattern is judged.
         """
         noise = self._array.nominal_noise[channels]
-        self._view = np.diag(1 / noise)[self._array.located[channels]]
+        self._noise, self._located = noise[:, None], self._array.located[channels]
+        self._unseen = None
         if rows is not None:
-            basis = np.linalg.qr((rows * noise).T)[0]
-            self._view = basis @ basis.T / noise
+            self._unseen = np.linalg.qr((rows * noise).T, mode="complete")[0][:, len(rows) :].copy()
         self._precisions = []
         for fields in (self._inside, self._outside):
-            seen = self._view @ upstream.apply(fields)[channels]
+            seen = self._view(upstream.apply(fields)[channels])
             seen /= np.linalg.norm(seen, axis=0)
             covariance = seen @ seen.T / _SOURCES + _MISMATCH / len(seen) * np.eye(len(seen))
             self._precisions.append(np.linalg.inv(covariance))
+
+    def _view(self, patterns: Matrix) -> Matrix:
+        """What is judged of them, in units of nominal noise."""
+        patterns = patterns / self._noise
+        if self._unseen is None:
+            return patterns[self._located]
+        return patterns - self._unseen @ (self._unseen.T @ patterns)
 
     def without_brain(self, patterns: Matrix) -> Matrix:
         """The mixes of some waveforms that share nothing with the brain's among them.
@@ -86,7 +93,7 @@ class BrainPatterns:
         The waveforms are uncorrelated and of unit power, and `patterns` (channels, waveforms) are
         their fields. The result is (waveforms, mixes), with orthonormal columns.
         """
-        patterns = self._view @ patterns
+        patterns = self._view(patterns)
         basis, strengths, mixes = np.linalg.svd(patterns, full_matrices=False)
         seen = strengths > 1e-9 * strengths.max(initial=0.0)
         basis, mixes = basis[:, seen], mixes[seen].T / strengths[seen]
@@ -106,7 +113,7 @@ class BrainPatterns:
 
         Those that noise has made too vague to tell are left out with the brain's.
         """
-        basis, strengths, mixes = np.linalg.svd(self._view @ patterns, full_matrices=False)
+        basis, strengths, mixes = np.linalg.svd(self._view(patterns), full_matrices=False)
         inside, outside = (basis.T @ precision @ basis for precision in self._precisions)
         # The distance from the outside class must be below both of these limits.
         farthest = _UNEXPLAINED * self._precisions[1].diagonal().mean()
@@ -117,7 +124,7 @@ class BrainPatterns:
 
     def ragged(self, patterns: Matrix) -> Vector:
         """Per pattern, whether it is about as far from the brain's as a random one."""
-        seen, precision = self._view @ patterns, self._precisions[0]
+        seen, precision = self._view(patterns), self._precisions[0]
         distances = (seen * (precision @ seen)).sum(axis=0) / np.square(seen).sum(axis=0)
         return distances > _RATIO * precision.diagonal().mean()
 

@@ -50,13 +50,15 @@ class _Moments:
         return float(self._counts.sum())
 
     def add(self, data: Matrix) -> None:
+        """Take in a hop, which is overwritten."""
         if not self._taken:
             self._shift = data[:, 0].copy()  # keeps the means precise in the Earth's field
-        slot, data = self._taken % len(self._counts), data - self._shift[:, None]
+        slot = self._taken % len(self._counts)
+        data -= self._shift[:, None]
         self._taken += 1
         self._counts[slot], self._means[slot] = data.shape[1], data.mean(axis=1)
         data -= self._means[slot, :, None]
-        self._squares[slot] = (data * data).sum(axis=1)
+        self._squares[slot] = np.vecdot(data, data)
         self._products[slot] = data @ data[self._sensors :].T
 
     def result(self) -> tuple[Vector, Vector, Matrix]:

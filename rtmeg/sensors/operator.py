@@ -47,13 +47,16 @@ class Factor:
     def apply(self, data: Matrix) -> Matrix:
         """The step applied to (channels, n), as a new array."""
         rows, cols = self._selectors
-        product = self.left @ (self.right @ data[cols])
+        mixed = self.right @ data[cols]
+        if not isinstance(rows, slice):
+            out = data.copy()
+            out[rows] = self.left @ mixed + data[rows] if self.keep else self.left @ mixed
+            return out
+        out = np.empty(data.shape, mixed.dtype)
+        out[: rows.start], out[rows.stop :] = data[: rows.start], data[rows.stop :]
+        product = np.matmul(self.left, mixed, out=out[rows])
         if self.keep:
             product += data[rows]
-        if isinstance(rows, slice) and len(product) == len(data):
-            return product
-        out = data.copy()
-        out[rows] = product
         return out
 
     def pull(self, weights: Matrix) -> Matrix:
