@@ -4,18 +4,22 @@ Offsets and drift belong to single sensors. A step that learns from them fits wh
 and each new fit multiplies them differently, which puts a jump into the output.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import groupby
 
 import numpy as np
 
 from rtmeg.clean import iir
 from rtmeg.clean.step import Step
 from rtmeg.sensors.array import SensorArray
-from rtmeg.sensors.operator import Operator
+from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.types import Matrix, Vector
 
 _CUTOFF, _ORDER = 1.0, 4
+_INTERVAL = 0.0173  # s between the samples whose power is compared: no multiple of the mains' period
+_WINDOWS = 8  # over which power is forgotten
 
 
 def drift_filter(sfreq: float) -> iir.StreamingFilter:
@@ -43,6 +47,45 @@ class _Glide:
     def add_to(self, out: Matrix) -> None:
         self._add_cubics(out, self._terms, self.remaining)
         self.remaining = max(self.remaining - out.shape[1], 0)
+
+
+class PowerGain:
+    """The power of a step's output over what a plain factor would leave, in windows of `count` hops.
+
+    A single window may be unlucky, so earlier ones count too.
+    """
+
+    def __init__(self, array: SensorArray, count: int) -> None:
+        self._noise, self._interval = array.nominal_noise[:, None], array.samples(_INTERVAL)
+        self._next = 0
+        self._seen: list[tuple[Factor, Matrix, Matrix]] = []
+        self._hops: deque[Matrix] = deque(maxlen=count)
+        self._powers, self._keep = np.zeros(2), 1 - 1 / (_WINDOWS * count)
+
+    def add(self, plain: Factor, data: Matrix, out: Matrix) -> None:
+        if self._next < data.shape[1]:
+            some = slice(self._next, None, self._interval)
+            self._seen.append((plain, data[:, some], out[:, some].copy()))
+        self._next = (self._next - data.shape[1]) % self._interval
+
+    def end_hop(self) -> float:
+        """The ratio, which is 1 until a window has been seen."""
+        seen, self._seen, pairs = self._seen, [], []
+        for plain, own in groupby(seen, lambda piece: piece[0]):
+            _, data, out = zip(*own, strict=True)
+            both = np.array([np.hstack(out), plain.apply(np.hstack(data))])
+            pairs.append(both[:, plain.cols] / self._noise[plain.cols])
+        if pairs:
+            self._hops.append(np.concatenate(pairs, axis=2))
+        if len(self._hops) != self._hops.maxlen:
+            return 1.0
+        latest = np.concatenate(self._hops, axis=2).var(axis=2).sum(axis=1)
+        power, plain_power = self._powers = self._keep * self._powers + latest
+        return float(power / plain_power) if plain_power else 1.0
+
+    def restart(self) -> None:
+        self._seen.clear()
+        self._hops.clear()
 
 
 class AdaptiveStep(Step):

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from rtmeg.clean.extended import Extended, RoomPatterns, Source, centred, source_of, widened
-from rtmeg.clean.step import Safeguard, Step, StepSettings
-from rtmeg.clean.temporal import Correlation, SplittingStep
+from rtmeg.clean.step import Step, StepSettings
+from rtmeg.clean.temporal import SplittingSettings, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import external_fields
 from rtmeg.physics.spheroids import fit_spheroid, spheroidal_basis
@@ -16,7 +16,7 @@ from rtmeg.sensors.array import AMM_PATTERN, FIELD_KINDS, Projector, SensorArray
 from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, projection_factor
-from rtmeg.settings import Point, PositiveSeconds
+from rtmeg.settings import Point
 from rtmeg.types import Indices, Matrix
 
 if TYPE_CHECKING:
@@ -201,7 +201,7 @@ class HfcSettings(StepSettings):
         return centred(HFC(self.order, source_of(self.extended)), origin)
 
 
-class AmmSettings(StepSettings):
+class AmmSettings(SplittingSettings):
     step: Literal["amm"] = "amm"
     """Adaptive multipole modelling separates the brain's fields from the room's, for sensors on the
     scalp."""
@@ -209,25 +209,6 @@ class AmmSettings(StepSettings):
     """The highest order of the terms that describe the brain's fields."""
     ext_order: int = Field(default=2, ge=1, le=8)
     """The highest order of the terms that describe the room's fields."""
-    window: PositiveSeconds | None = None
-    """Setting this switches on the temporal extension, which learns from this much of the past.
-    Unit: s."""
-    hop: PositiveSeconds = 0.5
-    """The time between updates of the temporal extension. Unit: s."""
-    correlation: Correlation = 0.98
-    """The temporal extension removes what correlates at least this strongly between the internal
-    terms and the rest."""
-    steady: Safeguard = True
-    """Whether the step learns from a drift-free copy and updates without a jump. If false, it
-    learns from the samples as they come."""
-    protect: Safeguard = True
-    """Whether anything that has the pattern of a source in the brain is left in the data."""
-    extended: Extended | None = None
-    """With this, the step also removes [the room's own
-    patterns](docs/cleaning.md#the-rooms-own-patterns). They are learnt from `[start, stop]` in
-    seconds of the stream, or from the FIF recording that is named."""
 
     def build(self, origin: Point | None) -> Step:
-        keys = self.arguments
-        keys["extended"] = source_of(self.extended)
-        return centred(AMM(**keys), origin)
+        return centred(AMM(**self.arguments), origin)

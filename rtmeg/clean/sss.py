@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from pydantic import Field
 
-from rtmeg.clean.extended import Extended, RoomPatterns, Source, centred, source_of, widened
-from rtmeg.clean.step import Safeguard, Step, StepSettings
-from rtmeg.clean.temporal import Correlation, SplittingStep
+from rtmeg.clean.extended import RoomPatterns, Source, centred, widened
+from rtmeg.clean.step import Step
+from rtmeg.clean.temporal import SplittingSettings, SplittingStep
 from rtmeg.errors import InputError
 from rtmeg.physics.multipoles import degrees, multipole_basis
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
@@ -17,7 +17,7 @@ from rtmeg.sensors.calibration import CrossTalk, FineCalibration
 from rtmeg.sensors.coils import Coils, coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator
-from rtmeg.settings import ConfigPath, Point, PositiveSeconds
+from rtmeg.settings import ConfigPath, Point
 from rtmeg.types import Indices, Json, Matrix, Vector
 
 if TYPE_CHECKING:
@@ -252,7 +252,7 @@ def informative_terms(internal: Matrix, scale: Vector, degree: Indices) -> Indic
     return sets[int(np.argmax(np.array(information) >= 0.98 * max(information)))]
 
 
-class SssSettings(StepSettings):
+class SssSettings(SplittingSettings):
     step: Literal["sss"] = "sss"
     """Signal space separation keeps the fields that come from inside the helmet."""
     int_order: int = Field(default=8, ge=1, le=15)
@@ -261,37 +261,19 @@ class SssSettings(StepSettings):
     """The highest order of the terms that describe the room's fields."""
     regularize: bool = True
     """Whether internal terms that carry mostly noise are dropped."""
-    window: PositiveSeconds | None = None
-    """Setting this switches on the temporal extension, which learns from this much of the past.
-    Unit: s."""
-    hop: PositiveSeconds = 0.5
-    """The time between updates of the temporal extension. Unit: s."""
-    correlation: Correlation = 0.98
-    """The temporal extension removes what correlates at least this strongly between the internal
-    terms and the rest."""
     calibration: ConfigPath | None = None
     """The system's fine calibration file, `sss_cal.dat`."""
     cross_talk: ConfigPath | None = None
     """The system's cross-talk file, `ct_sparse.fif`."""
-    steady: Safeguard = True
-    """Whether the step learns from a drift-free copy and updates without a jump. If false, it
-    learns from the samples as they come."""
-    protect: Safeguard = True
-    """Whether anything that has the pattern of a source in the brain is left in the data."""
     movement: bool | ConfigPath = False
     """`true` [rebuilds the signals](docs/movement.md) as at the head's first pose, and the name of
     a FIF recording as at that recording's pose. It needs `[tracking]`."""
-    extended: Extended | None = None
-    """With this, the step also removes [the room's own
-    patterns](docs/cleaning.md#the-rooms-own-patterns). They are learnt from `[start, stop]` in
-    seconds of the stream, or from the FIF recording that is named."""
 
     def build(self, origin: Point | None) -> Step:
         from rtmeg.models.recordings import read_pose
         from rtmeg.models.systems import read_calibration, read_cross_talk
 
         keys = self.arguments
-        keys["extended"] = source_of(self.extended)
         keys["calibration"] = self.calibration and read_calibration(self.calibration)
         keys["cross_talk"] = self.cross_talk and read_cross_talk(self.cross_talk)
         if not keys.pop("movement"):

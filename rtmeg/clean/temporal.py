@@ -9,21 +9,23 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import Field
 
-from rtmeg.clean.adaptive import AdaptiveStep
+from rtmeg.clean.adaptive import AdaptiveStep, PowerGain
 from rtmeg.clean.brain import BrainPatterns
-from rtmeg.clean.step import NEVER, Hops, Job, Sliced
+from rtmeg.clean.extended import Extended, source_of
+from rtmeg.clean.step import NEVER, Hops, Job, Safeguard, Sliced, StepSettings
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.coils import all_opm
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, selector
-from rtmeg.types import Matrix
+from rtmeg.settings import PositiveSeconds
+from rtmeg.types import Json, Matrix
 
 if TYPE_CHECKING:  # it needs SciPy, which a process that only reads settings does without
     from rtmeg.clean.intersection import Product, Split
@@ -38,11 +40,15 @@ _NO_RESIDUAL = (
     "The temporal step would remove nearly everything, and is left out while that lasts. The data "
     "were probably Maxwell-filtered or low-passed before. Remove the step's window."
 )
+_HARMFUL = 2.0  # times the power that is left without the temporal step
+_AMPLIFIES_DRIFT = (
+    "The temporal step amplifies offsets and drift, and leaves {:.1f} times the power that "
+    "there would be without it. Add a filter step with highpass = 1, or remove the window."
+)
 
 # What the temporal step takes from the good channels: patterns (channels, n) times the waveforms
 # that these weights (n, channels) give.
 Shared = tuple[Matrix, Matrix]
-Correlation = Annotated[float, Field(gt=0, le=1)]
 
 
 class SplittingStep(AdaptiveStep):
@@ -60,6 +66,7 @@ class SplittingStep(AdaptiveStep):
         self._shared: Shared | None = None
         self._effective = NEVER
         self._filtered_before = False
+        self._gain: PowerGain | None = None
 
     @abstractmethod
     def split(self, upstream: Operator) -> "Split":
@@ -96,6 +103,9 @@ class SplittingStep(AdaptiveStep):
         # As in MaxFilter, offsets that no filter removes go as one more shared waveform. That
         # suits SQUIDs only, which do not drift each on its own.
         self._as_given = not (self.offset_free or all_opm(array, self.sensors))
+        # Weights that were learnt without drift take no care of it, and yet are applied to it.
+        if self._drifting and not self._as_given:
+            self._gain = PowerGain(array, hops.count)
 
     def _new_product(self) -> "Product":
         from rtmeg.clean.intersection import Product
@@ -113,6 +123,8 @@ class SplittingStep(AdaptiveStep):
             self._update.result()
         self._split, self._update, self._effective = split, None, NEVER
         self.fixed, self._shared = split.factor, None
+        if self._gain:
+            self._gain.restart()
         self.factor = self._spatial = self.spatial()
         if self._brain:
             # The room's field correlates a little with any waveform, and would swamp its pattern.
@@ -133,6 +145,17 @@ class SplittingStep(AdaptiveStep):
     def learn(self, data: Matrix) -> None:
         if self.window:
             self._product.add(data if self._as_given else self.without_drift(data))
+
+    def transform(self, data: Matrix) -> Matrix:
+        out = super().transform(data)
+        if self._gain and not self.warming:
+            self._gain.add(self._spatial, data, out)
+        return out
+
+    def restart(self) -> None:
+        super().restart()
+        if self._gain:
+            self._gain.restart()
 
     @property
     def busy(self) -> bool:
@@ -160,6 +183,9 @@ class SplittingStep(AdaptiveStep):
             self._update = Job(self._add_hop(self._product, self.present_split()))
             self._product = self._new_product()
             self._effective = max(due + self._lag, sample + 1)
+            if self._gain and (gain := self._gain.end_hop()) > _HARMFUL:
+                self.warn(_AMPLIFIES_DRIFT.format(gain))
+                self._gain = None
         return min(self._effective, self._hops.due)
 
     def _adopt(self, shared: Shared | None) -> None:
@@ -222,3 +248,32 @@ class SplittingStep(AdaptiveStep):
         return (
             f", temporal over {self.window:g} s at r ≥ {self.correlation:g}" if self.window else ""
         )
+
+
+class SplittingSettings(StepSettings):
+    """The keys that the splitting steps share. Each states the first three in its own way."""
+
+    step: str
+    int_order: int
+    ext_order: int
+    window: PositiveSeconds | None = None
+    """Setting this switches on the temporal extension, which learns from this much of the past.
+    Unit: s."""
+    hop: PositiveSeconds = 0.5
+    """The time between updates of the temporal extension. Unit: s."""
+    correlation: float = Field(default=0.98, gt=0, le=1)
+    """The temporal extension removes what correlates at least this strongly between the internal
+    terms and the rest."""
+    steady: Safeguard = True
+    """Whether the step learns from a drift-free copy and updates without a jump. If false, it
+    learns from the samples as they come."""
+    protect: Safeguard = True
+    """Whether anything that has the pattern of a source in the brain is left in the data."""
+    extended: Extended | None = None
+    """With this, the step also removes [the room's own
+    patterns](docs/cleaning.md#the-rooms-own-patterns). They are learnt from `[start, stop]` in
+    seconds of the stream, or from the FIF recording that is named."""
+
+    @property
+    def arguments(self) -> Json:
+        return super().arguments | {"extended": source_of(self.extended)}

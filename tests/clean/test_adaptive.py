@@ -124,3 +124,14 @@ def test_regression_warns_of_noisy_references_only():
     samples[144:] += 3e-12 * np.random.default_rng(1).standard_normal((9, 2500))
     [warning] = run([ReferenceRegression()], samples)[1]
     assert "raises the sensors' noise floor" in warning
+
+
+def test_the_temporal_step_says_when_it_amplifies_drift():
+    field = scenes.magnet_field(helmet()[0], np.array([0.03, 0.06, -0.1]), np.ones(3))
+    jaw = np.outer(3e-12 * field / np.abs(field).max(), np.sin(2 * np.pi * 13.7 * TIMES))
+    offsets = 1e-9 * np.random.default_rng(1).standard_normal((153, 1))
+    for samples, harmed in ((room() + jaw, False), (room() + jaw + offsets, True)):
+        (cleaned, warnings), (plain, _) = (run([AMM(8, window=w)], samples) for w in (2.0, None))
+        assert (cleaned[:, LATE].var(1).sum() > 2 * plain[:, LATE].var(1).sum()) == harmed
+        assert ["highpass" in warning for warning in warnings] == [True] * harmed
+    assert not run([AMM(8, window=2.0), Filter(1.0)], samples)[1]
