@@ -67,7 +67,7 @@ class Exclusions:
             if not column and self._exclude({jumper: "jump"}, block.start):
                 return None
             data = data[:, : max(column, 1)]
-        monitor.learn(data)
+        monitor.learn(data, usable)
         return data
 
     def review(self, sample: int) -> None:

@@ -61,12 +61,13 @@ class Prediction(NamedTuple):
 @kernel_for(VECTOR, MATRIX, MATRIX, INDICES, SAMPLES, SAMPLES)
 def first_outlier(
     gain: Vector, left: Matrix, right: Matrix, picks: Indices, last: Matrix, data: Matrix
-) -> tuple[int, int]:
+) -> tuple[int, int, bool]:
     """The first column in which a step is not explained, and by which of `picks`; else n and -1.
 
+    The third value says that no error so far was as large as a jump, whether alone or not.
     The first three arguments are a `Prediction`. `last` holds the samples before `data`.
     """
-    errors, previous = np.empty(len(picks)), last[:, -1]
+    errors, previous, calm = np.empty(len(picks)), last[:, -1], True
     for start in range(0, data.shape[1], _TILE):
         steps = np.empty((min(_TILE, data.shape[1] - start), len(picks)))
         for c in range(len(picks)):
@@ -84,15 +85,17 @@ def first_outlier(
             outliers = rivals = 0
             for c in range(len(picks)):
                 outliers += abs(errors[c]) > JUMP
-            worst, largest = -1, JUMP
-            for c in range(len(picks) if outliers else 0):
+            if not outliers:
+                continue
+            worst, largest, calm = -1, JUMP, False
+            for c in range(len(picks)):
                 if abs(errors[c]) > largest:
                     worst, largest = c, abs(errors[c])
-            for c in range(len(picks) if outliers else 0):
+            for c in range(len(picks)):
                 rivals += _ISOLATION * abs(errors[c]) >= largest
-            if 0 < rivals <= _COMPANIONS:
-                return start + t, worst
-    return data.shape[1], -1
+            if rivals <= _COMPANIONS:
+                return start + t, worst, calm
+    return data.shape[1], -1, calm
 
 
 class Offsets:

@@ -96,6 +96,7 @@ class Monitor:
         self._model: Prediction | None = None
         self._offsets, self._typical = Offsets(len(types)), self._floor.copy()
         self._doubted_hops = np.zeros(len(types), int)
+        self._calm = False  # every step since the last fit was screened, and none was large
 
     def follow(self, bads: Iterable[str]) -> None:
         """Take note of the channels that are excluded now, by anyone."""
@@ -105,18 +106,21 @@ class Monitor:
 
     def _mask(self) -> None:
         """Excluded channels neither predict nor are judged. One that returns waits for the next fit."""
+        self._calm = False
         if self._model:
             self._model = Prediction(*(part * self._good for part in self._model))
 
     def restart(self) -> None:
         self._recent.clear()
+        self._calm = False
 
     def screen(self, data: Matrix) -> tuple[int, str | None]:
         """The column of the first jump and its channel, or the number of columns and None."""
         start, n = 0, data.shape[1]
         while self._model and self._recent and start < n:
             last, rest = (data[:, :start], data[:, start:]) if start else (self._recent[-1], data)
-            column, channel = first_outlier(*self._model, self._picks, last, rest)
+            column, channel, calm = first_outlier(*self._model, self._picks, last, rest)
+            self._calm &= calm
             start += column + 1
             if channel >= 0:
                 pieces = [piece[:, -LEAD_IN:] for piece in (*self._recent, data[:, :start])]
@@ -127,7 +131,8 @@ class Monitor:
                     return start - 1, str(self.names[channel])
         return n, None
 
-    def learn(self, data: Matrix) -> None:
+    def learn(self, data: Matrix, screened: bool = False) -> None:
+        self._calm &= screened
         self.hops.add(data)
         self._recent.append(data)
 
@@ -162,7 +167,7 @@ class Monitor:
     def _doubt(self, steps: Matrix) -> None:
         """Watch the level of channels in use that took a step which may have been a jump."""
         self._doubted_hops = np.maximum(self._doubted_hops - 1, 0)
-        if self._model:
+        if self._model and not self._calm:
             gain, left, right = self._model
             predicted = left.T @ (right @ steps)
             totals, _, _, jumps = _error_sums(gain, steps, predicted)
@@ -222,6 +227,7 @@ class Monitor:
         if not impulsive:
             self._model = Prediction(1 / usual, (left / usual[:, None]).T.copy(), right)
             self._mask()
+            self._calm = bool(self._recent)
         return noisy
 
 
