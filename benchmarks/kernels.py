@@ -1,6 +1,8 @@
 """The cost of each processor at 306 channels, on one thread."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import mne
 import numpy as np
@@ -9,7 +11,7 @@ from statsmodels.tsa.api import VAR
 
 from benchmarks import scene
 from benchmarks.figures import Figure, seconds
-from rtmeg import SSS, Block, Chain, DipoleFit, Head, Mvar, array_from_info
+from rtmeg import SSS, Block, Chain, DipoleFit, Filter, Head, Mvar, array_from_info
 from rtmeg.localize.whitening import Covariance
 from tests.support import scenes
 
@@ -21,6 +23,7 @@ def run() -> Iterator[Figure]:
     yield mvar(raw, stability=True)
     yield temporal(raw)
     yield from spatial(raw)
+    yield from live(raw)
 
 
 def dipole(info: mne.Info) -> Iterator[Figure]:
@@ -119,8 +122,42 @@ def temporal(raw: mne.io.RawArray) -> Figure:
         "s",
         ("maxwell_filter", peer / length),
         ("the covariance", floor / length),
-        faster=8,
+        faster=15,
     )
+
+
+def live(raw: mne.io.RawArray) -> Iterator[Figure]:
+    """Monitored chains on blocks of 10 ms that find the caches cold, and their work in the pauses."""
+    array, blocks = array_from_info(raw.info), _blocks(raw, 10)[:700]
+    for name, steps in (
+        ("SSS", [SSS(scene.ORIGIN)]),
+        ("tSSS", [SSS(scene.ORIGIN, window=4.0)]),
+        ("high-pass and tSSS", [Filter(1.0), SSS(scene.ORIGIN, window=4.0)]),
+    ):
+        chain, times = Chain(array, steps, monitor=True), []
+        _stream(chain, blocks[:400])
+        chain.catch_up()
+        factor = steps[-1].fixed
+        for data in blocks[400:]:
+            block = Block(chain.position, data)
+            times.append(
+                [
+                    _after_sleep(partial(factor.apply, data)),
+                    _after_sleep(partial(chain.process, block)),
+                    _after_sleep(chain.catch_up, 0.0),
+                ]
+            )
+        (floor, ours, _), longest = np.median(times, axis=0), np.percentile(times, 99, axis=0)[2]
+        products = ("two matrix products", floor)
+        yield Figure(f"{name} on a cold block", ours, "s", floor=products, within=1.5)
+        yield Figure(f"{name}, work in a pause, p99", longest, "s", at_most=3e-3)
+
+
+def _after_sleep(action: Callable[[], object], sleep: float = 0.01) -> float:
+    time.sleep(sleep)
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
 
 
 def spatial(raw: mne.io.RawArray) -> Iterator[Figure]:

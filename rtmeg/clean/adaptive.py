@@ -18,7 +18,9 @@ from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.types import Matrix, Vector
 
 _CUTOFF, _ORDER = 1.0, 4
-_INTERVAL = 0.0173  # s between the samples whose power is compared: no multiple of the mains' period
+_INTERVAL = (
+    0.0173  # s between the samples whose power is compared: no multiple of the mains' period
+)
 _WINDOWS = 8  # over which power is forgotten
 
 
