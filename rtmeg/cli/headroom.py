@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from rtmeg.analyses.spaces import NoiseSettings
 from rtmeg.cli.terminal import Terminal
+from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.jobs.job import Job
 from rtmeg.runtime.journal import Totals
@@ -30,9 +31,8 @@ class Reading(NamedTuple):
 def bench(job: Job, window: bool) -> None:
     """Raises `InputError` if the machine does not keep up."""
     baselines = [s.baseline[1] for _, s in job.given if isinstance(s, NoiseSettings) and s.baseline]
-    job = job.model_copy(
-        update={"duration": job.duration or max([_SETTLING, *baselines]) + _MEASURED}
-    )
+    duration = job.duration or max([_SETTLING, *baselines]) + _MEASURED
+    job = job.model_copy(update={"duration": duration, "config": _disarmed(job.given)})
     readings: list[Reading] = []
     described: list[Info] = []
 
@@ -55,6 +55,12 @@ def bench(job: Job, window: bool) -> None:
         raise InputError("The run was too short to measure. Give a longer --duration.")
     for line in verdict(recent[0], recent[-1], described[-1].array["sfreq"], _cores()):
         print(line)
+
+
+def _disarmed(config: Config) -> Config:
+    """A measurement of the machine must not stimulate whoever sits in the helmet."""
+    phase = config.phase and config.phase.model_copy(update={"armed": False})
+    return config.model_copy(update={"phase": phase})
 
 
 def verdict(start: Reading, end: Reading, sfreq: float, cores: int) -> Iterator[str]:

@@ -9,6 +9,9 @@ from rtmeg.outputs.lsl import load_pylsl, values_outlet
 from rtmeg.outputs.relay import osc_client, send_osc
 from rtmeg.stream.block import Event
 
+# pyserial also times out after a byte has left, if the process was held up for this long.
+_WRITE_SECONDS = 2.0
+
 
 class Stimulators:
     """The trigger box gets `serial_byte` for the first of `labels`, and one more for each next."""
@@ -54,7 +57,7 @@ def _open(settings: OutputSettings, targets: int) -> Any:
         raise InputError(f"[outputs] serial_byte leaves no room for {targets} targets. Lower it.")
     try:
         return serial.Serial(
-            settings.serial, settings.serial_baud, write_timeout=0.05, exclusive=True
+            settings.serial, settings.serial_baud, write_timeout=_WRITE_SECONDS, exclusive=True
         )
     except (OSError, ValueError) as error:
         raise InputError(

@@ -3,13 +3,16 @@
 import os
 import select
 import socket
+import time
 import uuid
 
 import pytest
 from pythonosc.osc_message import OscMessage
 
 from rtmeg import Block
+from rtmeg.cli import headroom
 from rtmeg.errors import InputError
+from rtmeg.jobs.job import Job
 from rtmeg.outputs.lsl import load_pylsl
 from rtmeg.outputs.pulses import PulseRelay
 from rtmeg.stream.block import Event, Result
@@ -123,6 +126,22 @@ def test_a_replay_drives_the_box_only_if_asked_and_in_real_time(speed, asked, se
     rig = Rig(speed, serial_in_replay=asked)
     rig.plan()
     assert rig.deliver() == (sent, [("pulse", "180")])
+
+
+def test_a_byte_that_has_left_counts_as_sent_though_the_process_is_then_held_up(monkeypatch):
+    rig, write = Rig(), os.write
+    rig.plan()
+    monkeypatch.setattr(os, "write", lambda *given: (write(*given), time.sleep(0.1))[0])
+    assert rig.deliver() == (b"\2", [("pulse", "180")])
+
+
+def test_a_bench_starts_disarmed_whatever_the_config_says(monkeypatch, tmp_path):
+    jobs = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(headroom, "run_live", lambda job, *_: jobs.append(job))
+    with pytest.raises(InputError, match="too short"):
+        headroom.bench(Job(config=configure(armed=True)), False)
+    assert jobs[0].config.phase.armed is False
 
 
 def test_a_box_that_is_absent_or_unplugged(tmp_path):
