@@ -19,7 +19,7 @@ def with_room(config: Config, room: Path | None) -> Config:
         for name, section in config:
             if isinstance(section, InverseSettings):
                 changes[name] = section.model_copy(update=noise)
-    if "extended" in config.day.room_serves:
+    if "extended" in config.day.room_serves and (room / ACQUIRED).exists():
         changes["clean"] = [
             step.model_copy(update={"extended": room / ACQUIRED})
             if "extended" in type(step).model_fields

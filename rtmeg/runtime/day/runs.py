@@ -11,6 +11,7 @@ from rtmeg.analyses.phase import PULSE
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.folder import before, naming
+from rtmeg.folder.run_folder import ACQUIRED
 from rtmeg.limits import MAX_LATE_SECONDS
 from rtmeg.runtime.commands import FORM
 from rtmeg.runtime.day.desk import Label
@@ -28,6 +29,19 @@ from rtmeg.transport.payloads import pack_arrays, unpack_arrays
 _PATIENCE = 30.0
 # A run takes in no sample that came this many seconds after it was told to end.
 _OVERRUN = 1.0
+# The file that each use of an empty room needs, and what to say if it is not there.
+_NEEDS = {
+    "noise_cov": (
+        naming.COVARIANCE,
+        "This empty room gave no noise covariance, which takes five unflagged samples for each "
+        "channel, and channel names in Latin letters. Record a longer one.",
+    ),
+    "extended": (
+        ACQUIRED,
+        "This empty room's recording is on another host, so cleaning does not remove its patterns. "
+        "Run the recorder here, or give it the same --out on a shared disk.",
+    ),
+}
 
 
 class Runs:
@@ -192,14 +206,9 @@ class Runs:
             )
             return
         earlier = plan.config
-        if (
-            "noise_cov" in earlier.day.room_serves
-            and not (take.label.folder / naming.COVARIANCE).exists()
-        ):
-            take.warn(
-                "This empty room gave no noise covariance, which takes five unflagged samples for "
-                "each channel, and channel names in Latin letters. Record a longer one."
-            )
+        for use, (name, advice) in _NEEDS.items():
+            if use in earlier.day.room_serves and not (take.label.folder / name).exists():
+                take.warn(advice)
         plan.use_room(take.label.folder)
         if plan.config.clean != earlier.clean and not (
             clean.over or self._stages[ACQUISITION].over

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtmeg.analyses.spaces import InverseSettings
 from rtmeg.jobs.room import with_room
 from rtmeg.outputs.pulses import PulseRelay
 from rtmeg.runtime.link import Link
@@ -43,7 +44,7 @@ class PerRun(Analysis):
         self.memory, self.columns = first.memory, first.columns
         self.max_age = getattr(first, "max_age", np.inf)
         self._origin = self._skipped_before = link.run = 0
-        self._wrapped = first.checkpoint
+        self._wrapped = self._told = first.checkpoint
         self._reach = ring_capacity(task.array, task.config.runtime.ring)
         self._learnt: deque[tuple[int, dict[str, Matrix]]] = deque()  # and from which sample
         client.interrupt = self._due
@@ -123,7 +124,6 @@ class PerRun(Analysis):
             for block in blocks:
                 self._make_up(block)
             if client.position >= shown or client.ended:
-                link.tell(CHECKPOINT, data=pack_arrays(self.checkpoint))
                 link.latencies.begin()
                 return True
             link.tick()
@@ -147,9 +147,15 @@ class PerRun(Analysis):
             link.keep(run.number, "state", packed.tobytes())
         link.run = run.number
         self._wrap()
-        link.tell(CHECKPOINT, data=pack_arrays(self.checkpoint))
         link.progress.sample, link.progress.run = start, run.number
         link.progress.lines = [self.describe()]
+        served = "noise_cov" in config.day.room_serves and isinstance(new[1], InverseSettings)
+        if served and run.room and not Path(run.room).is_dir():
+            message = (
+                f"{name} cannot see {run.room}, so it does not take its noise from that empty room "
+                "and a replay will differ. Its host needs the folder at that path."
+            )
+            link.announce(start, "warning", message)
 
     def _lasting_at(self, sample: int) -> dict[str, Matrix]:
         return next((lasting for at, lasting in reversed(self._learnt) if at <= sample), {})
@@ -158,6 +164,10 @@ class PerRun(Analysis):
         """Results for the past go to the run's tables alone: no one can act on them any more."""
         link = self._link
         results = self.process(block)
+        # Not before the first block, which brings the operator's changes and the disarming.
+        if self.checkpoint is not self._told:
+            self._told = self.checkpoint
+            link.tell(CHECKPOINT, data=pack_arrays(self._told))
         if self._pulses:
             results = self._pulses.withhold(results)
         for result in results:
