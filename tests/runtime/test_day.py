@@ -7,6 +7,8 @@ import socket
 import subprocess
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import pairwise
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -22,7 +24,7 @@ from rtmeg.jobs.cleaning import build_chain
 from rtmeg.jobs.job import job_for_recording
 from rtmeg.jobs.offline import process
 from rtmeg.jobs.room import with_room
-from tests.support.running import COMMAND, Live, positions, rows, table, write
+from tests.support.running import COMMAND, PATIENCE, Live, positions, rows, table, write
 
 RATE = 250
 SCENE = f'[source]\ndriver = "simulator"\nsensors = 16\nsfreq = {RATE}\ntrigger_period = 0.5\nblock = 0.04'
@@ -53,6 +55,7 @@ clean = true
 [runtime]
 ring = 200
 max_lag = 60
+stall = 60
 [day]
 subject = 7
 visit = "b"
@@ -98,8 +101,13 @@ def day(tmp_path_factory):
     first = plugged_in(folder, port)
     with first, Live(folder, *arguments, stdin=subprocess.PIPE) as live, live.process.stdin:
         assert in_state(live, "preview")["recording"] is None
-        live.command("bad", live_channel(live))
-        live.command("baseline", 1.5)
+        with rtmeg.subscribe("info", "event", address=live.address, timeout=PATIENCE) as heard:
+            messages = iter(heard)
+            info = next(message for message in messages if message.topic == "info")
+            live.command("bad", info["array"]["names"][3])
+            live.command("baseline", 1.5)
+            began = next(m["sample"] for m in messages if m.header.get("kind") == "baseline")
+        live.status(lambda status: status["sample"] > began)
         seconds(live, 6.5)
         assert len(list(root.rglob("*"))) == 1, "the preview saved something"
         with pytest.raises(InputError, match="No run"):
@@ -114,7 +122,7 @@ def day(tmp_path_factory):
         typed(live, "task rest")
         live.command("marker", "before the press")
         seconds(live, 1)
-        typed(live, "record 2")
+        typed(live, "record 100")  # as far back as the empty room
         in_state(live, "recording")
         with pytest.raises(InputError, match="already"):
             live.command("record")
@@ -136,11 +144,6 @@ def day(tmp_path_factory):
             live.finish()
     names = "sub-emptyroom_*", "*rest_run-05", "*rest_run-06", "sub-7_ses-b_task-tones_run-01"
     return [next(root.glob(name)) for name in names]
-
-
-def live_channel(live):
-    with rtmeg.subscribe("info", address=live.address) as messages:
-        return messages.receive(60)["array"]["names"][3]
 
 
 def summary(folder):
@@ -167,8 +170,8 @@ def test_runs_say_who_and_what(day):
 
 
 def test_a_run_holds_its_past_and_the_next_follows_at_once(day):
-    first, second = summary(day[1]), summary(day[2])
-    assert first["stream_start"] + first["samples"] == second["stream_start"]
+    for first, second in pairwise(map(summary, day[:3])):
+        assert first["stream_start"] + first["samples"] == second["stream_start"]
     assert [event["value"] for event in events(day[1], "marker")] == ["before the press"]
     for run in day:
         for name in "acquired_raw.fif", "clean_raw.fif":
@@ -197,15 +200,21 @@ def test_the_empty_room_is_the_noise_of_later_runs(day):
     assert stored["bads"][0] == events(day[0], "bad")[0]["value"]
 
 
-def test_a_later_program_finds_the_room_and_removes_its_patterns(day, tmp_path):
+def test_a_later_program_finds_the_room_and_removes_its_patterns(day, tmp_path, monkeypatch):
+    date = summary(day[0])["visit"]  # midnight may have passed since
+    monkeypatch.setattr("rtmeg.folder.naming.time", SimpleNamespace(strftime=lambda _: date))
     array = read_array(day[0])
     assert todays_room(day[0].parent, array) == day[0]
     assert todays_room(day[0].parent, replace(array, sfreq=500.0)) is None
     config = Config(clean=[{"step": "hfc"}], day={"room_serves": ["extended"]})
     served = with_room(config, day[0])
     assert "extended by" in build_chain(served, array).steps[0].describe()
+    room = shutil.copytree(day[0], tmp_path / day[0].name)
+    served = with_room(config, room)
+    (room / "acquired_raw.fif").unlink()  # as when another host has recorded it
+    assert with_room(config, room) == config
     (tmp_path / "run").mkdir()  # beside a room that cannot be copied
-    save_config(with_room(config, tmp_path / day[0].name), tmp_path / "run" / "c.toml")
+    save_config(served, tmp_path / "run" / "c.toml")
     assert f'"../{day[0].name}/acquired_raw.fif"' in (tmp_path / "run" / "c.toml").read_text()
 
 

@@ -34,9 +34,20 @@ def assert_whole(folder):
     return len(counts)
 
 
+def recorded(live, folder, least):
+    """Wait for more than `least` samples. A status from before the last command may still come."""
+
+    def count(status):
+        recording = status["recording"]
+        return recording["sample"] if recording and recording["folder"] == str(folder) else 0
+
+    return count(live.status(lambda status: count(status) > least))
+
+
 def test_runs_outlast_killed_stages_a_full_disk_another_device_and_a_crash(tmp_path):
     first, second, third = (tmp_path / "out" / f"run-0{n}" for n in (1, 2, 3))
-    with start(tmp_path, MVAR + "[runtime]\nring = 200", "--headless", "--preview") as live:
+    config = MVAR + "[runtime]\nring = 200\nmax_lag = 60"
+    with start(tmp_path, config, "--headless", "--preview") as live:
         stages = live.stream(300)["stages"]
         for name in "recorder", "mvar":
             os.kill(stages[name]["pid"], signal.SIGKILL)
@@ -44,7 +55,7 @@ def test_runs_outlast_killed_stages_a_full_disk_another_device_and_a_crash(tmp_p
             live.command(*command)
         live.status(lambda s: s["day"]["seconds"] > 1.5)
         live.command("next_run")
-        live.status(lambda s: s["recording"]["sample"] > 200)
+        recorded(live, second, 200)
 
         recorder = psutil.Process(live.status()["stages"]["recorder"]["pid"])
         unlimited = recorder.rlimit(resource.RLIMIT_FSIZE)
@@ -58,18 +69,12 @@ def test_runs_outlast_killed_stages_a_full_disk_another_device_and_a_crash(tmp_p
         live.status(lambda s: s["day"]["state"] == "preview")
 
         live.command("record")
-        live.status(lambda s: s["recording"]["sample"] > 0)
+        recorded(live, third, 0)
         for name in "unplugged", "changed":
             (tmp_path / name).touch()
         live.status(lambda s: s["alarms"])
         (tmp_path / "unplugged").unlink()
-        seen = live.status(
-            lambda s: (
-                s["recording"]
-                and "part-2" in s["recording"]["folder"]
-                and s["recording"]["sample"] > 200
-            )
-        )
+        seen = recorded(live, third / "part-2", 200)
         with pytest.raises(InputError, match="still being recorded"):
             recover(third)
         children = live.children()
@@ -82,7 +87,7 @@ def test_runs_outlast_killed_stages_a_full_disk_another_device_and_a_crash(tmp_p
     windows = [int(row["sample"]) for row in rows(first / "synchrony.tsv")]
     assert windows == list(range(99, summary(first)["samples"], windows[1] - windows[0]))
     recover(third)
-    assert assert_whole(third / "part-2") >= seen["recording"]["sample"]
+    assert assert_whole(third / "part-2") >= seen
     assert summary(third / "part-2")["run"] == 3
 
 
