@@ -106,7 +106,8 @@ def test_outgoing_stamps_rise_and_keep_to_the_arrivals(speed):
 )
 def test_a_marker_is_placed_by_the_best_clock_that_is_credible(local, at_rig, sample, warnings):
     stamps = StampLine(1000)
-    placer = MarkerPlacer(1000, stamps)
+    placer = MarkerPlacer()
+    placer.begin(1000, stamps, 0.0)
     stamps.note(1000, 7.0)
     placer.arrivals.note(1000, 100.0)
     placer.heard.extend([Marker("go", 0.0, "script", 99.95, local, at_rig)] * 2)
