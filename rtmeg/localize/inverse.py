@@ -116,7 +116,7 @@ class InverseAnalysis(WindowedAnalysis):
 
     def _shape(self, shaping: Shaping | None) -> None:
         self._shaping = shaping
-        whitener = shaping[0] @ self._whitener if shaping else self._whitener
+        whitener = shaping.forth @ self._whitener if shaping else self._whitener
         self.whitener = np.ascontiguousarray(whitener[:, self.picks])
         # From the space that `prepare` saw to the present one.
         self.correction: Matrix | None = None
@@ -281,9 +281,9 @@ class InverseAnalysis(WindowedAnalysis):
             self.correction = correction
             self.whitener = correction @ self._whitener[:, self.picks]
             if self._shaping:
-                correction = self._shaping[0] @ correction
-                self.correction = correction @ self._shaping[1]
-                self.whitener = self._shaping[0] @ self.whitener
+                correction = self._shaping.forth @ correction
+                self.correction = correction @ self._shaping.back
+                self.whitener = self._shaping.forth @ self.whitener
             weights = correction @ weights
             self.restart()
         self._weigh(weights, self.operator)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,7 +21,14 @@ _CLIFF = 1e4
 # Whitened noise with less power than this has been projected out.
 _GONE = 1e-4
 
-Shaping = tuple[Matrix, Matrix]  # a square matrix that follows a whitener, and its inverse
+
+class Shaping(NamedTuple):
+    """What follows a whitener to turn down the directions that have proved noisy."""
+
+    forth: Matrix
+    back: Matrix  # its inverse
+    directions: Matrix  # orthonormal rows
+    levels: Matrix  # for each of them its gain, and its noise variance above the floor
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ class Background:
 
     def _digest(self, count: int) -> None:
         for window, shaping in self._waiting[:count]:
-            white = shaping[1] @ window if shaping else window
+            white = shaping.back @ window if shaping else window
             trends = np.square(self._scan.unreached @ (white @ self._terms.T)).mean(axis=0)
             if not np.isfinite(trends).all():
                 continue
@@ -139,7 +139,8 @@ class Background:
         noisy = directions[:, power > floor]
         gains = (floor / power[power > floor]) ** (_STRENGTH / 2)
         forth, back = (np.eye(rank) + noisy * (g - 1) @ noisy.T for g in (gains, 1 / gains))
-        return forth, back
+        levels = np.column_stack([gains, (power[power > floor] - floor) / learnt.samples])
+        return Shaping(forth, back, np.ascontiguousarray(noisy.T), levels)
 
     @property
     def state(self) -> dict[str, Matrix]:

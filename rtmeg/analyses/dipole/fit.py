@@ -166,7 +166,7 @@ class DipoleFit(DipoleAnalysis):
         if not (shaping or self._shaping):
             return learnt, None, None, None
         yield
-        weights = operator.pull(shaping[0] @ self._whitener if shaping else self._whitener)
+        weights = operator.pull(shaping.forth @ self._whitener if shaping else self._whitener)
         seen_from, posed = (operator, self._held_pose), self._posed(weights, operator)
         yield
         return learnt, shaping, seen_from, (yield from self._preparing(weights, posed))
@@ -182,9 +182,9 @@ class DipoleFit(DipoleAnalysis):
         if not prepared:
             return
         if self._shaping:
-            self._probes.transform(self._shaping[1])
+            self._probes.transform(self._shaping.back)
         if shaping:
-            self._probes.transform(shaping[0])
+            self._probes.transform(shaping.forth)
         if seen_from == (self._prepared_for, self._held_pose):
             self._shape(shaping)
             self._scan, self._distant = prepared
@@ -245,8 +245,11 @@ class DipoleFit(DipoleAnalysis):
         deep = place
         if self._skull:  # depth is along the axis that the sensors hear least
             cross(across[0], across[1], deep := np.empty(3))
-        qlong, qtrans, depth, long, trans, determinant, squares, noise, expected, pull = sandwich(
-            columns, pattern, deep, moment, across, max(1 - gof, 0.0), probes, power
+        loud = self._shaping[2:] if self._shaping else (_NOTHING, _NOTHING)
+        qlong, qtrans, depth, long, trans, determinant, squares, noise, expected, pull, drawn = (
+            sandwich(
+                columns, pattern, deep, moment, across, max(1 - gof, 0.0), probes, power, *loud
+            )
         )
         x, y, z = place.tolist()
         ox, oy, oz = self.head.origin.tolist()
@@ -256,7 +259,7 @@ class DipoleFit(DipoleAnalysis):
         position = x + ox, y + oy, z + oz
         outside = share_in(self._distant, pattern) > gof or pull > TOLERATED / 2
         return Dipole(
-            position, moment.tolist(), gof, volume, errors, reach, noise, expected, outside
+            position, moment.tolist(), gof, volume, errors, reach, noise, expected, outside, drawn
         )
 
     def locate_pair(self, pattern: Vector, enough: float) -> Pair:

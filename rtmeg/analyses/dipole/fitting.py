@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from math import inf, isnan, nan, sqrt
+from math import hypot, inf, isnan, nan, sqrt
 
 import numpy as np
 
@@ -105,6 +105,7 @@ class DipoleAnalysis(InverseAnalysis):
             return [Result("dipole", sample, values, flags | Flag.FAILED.value)]
         if not self.assess:
             return [Result("dipole", sample, values, flags)]
+        values["conf_depth"] = _Z_95 * hypot(dipole.errors[0], len(course) * dipole.drawn)
         result = Result("dipole", sample, values, flags | verdict.doubts(dipole))
         if flags or not verdict.asks_for_two(dipole, self.rank):
             return [result]

@@ -52,6 +52,28 @@ def _own_axes(p: Vector, q: Vector, tangents: Matrix) -> Matrix:
 
 
 @kernel
+def _drawn(columns: Matrix, depth: Vector, across: Vector, loud: Matrix, levels: Matrix) -> float:
+    """How far learnt noise may draw a fit in depth, times the source's power in a sample.
+
+    Noise that is correlated between the source's field and its change with depth tilts the pattern
+    the same way in every window. That correlation cannot be told from a source, so it is taken to
+    be full, and the noise along the field to be that along the field of the moment `across` it.
+    """
+    in_depth = in_field = size = 0.0
+    field, solver = np.empty(columns.shape[1]), np.zeros(columns.shape[1])
+    for c in range(len(field)):
+        field[c] = across[0] * columns[0, c] + across[1] * columns[1, c]
+        for i in range(5):
+            solver[c] += depth[i] * columns[i, c]
+    for k in range(len(loud)):
+        gain, excess, along = levels[k, 0], levels[k, 1], dot(loud[k], field)
+        in_depth += excess * (gain * dot(loud[k], solver)) ** 2
+        in_field += excess * (along / gain) ** 2
+        size += (along / gain) ** 2 - along**2
+    return sqrt(in_depth * in_field / (size + dot(field, field)))
+
+
+@kernel
 def sandwich(
     columns: Matrix,
     pattern: Vector,
@@ -61,13 +83,16 @@ def sandwich(
     misfit: float,
     probes: Matrix,
     power: float,
-) -> tuple[float, float, float, float, float, float, float, float, float, float]:
+    loud: Matrix,
+    levels: Matrix,
+) -> tuple[float, ...]:
     """The errors of a dipole whose field has the derivatives `columns`, (5, rank).
 
     The unit `pattern` had the `power`, of which the share `misfit` is unexplained. Returns:
     the standard errors along `_own_axes`; the determinant of the position's covariance and the
     sum of its squares; the pattern's noise variance along a dipole's field; the misfit that
-    the probes predict, or NaN without them; and how far the fit would move if it were free to.
+    the probes predict, or NaN without them; how far the fit would move if it were free to; and
+    how far each sample may draw it in depth, given a `Shaping`'s `loud` directions and `levels`.
     """
     count, rank = probes.shape
     gram = multiply(columns, columns)
@@ -119,4 +144,5 @@ def sandwich(
         along,
         expected / power if known else np.nan,
         sqrt(pull),
+        _drawn(columns, solver[2], turn[1], loud, levels) / power,
     )

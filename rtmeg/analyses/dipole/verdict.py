@@ -35,6 +35,7 @@ class Dipole(NamedTuple):
     noise: float  # its variance along a dipole's field
     expected: float  # the misfit that noise alone would leave; NaN if unknown
     outside: bool  # whether the field is better explained from beyond the source sphere
+    drawn: float = 0.0  # how far each sample's noise may draw it in depth, always the same way
     moments: int = 2  # how many components were fitted
     coarseness: float = 0.0  # the misfit that the spacing of a source space may cause
 

@@ -96,18 +96,18 @@ def test_a_source_near_the_centre_is_uncertain():
     assert np.mean(found & Flag.UNCERTAIN > 0) > 0.8
 
 
-@pytest.mark.parametrize("learn", [False, True])
-def test_limits_hold_amid_brain_activity_with_no_baseline(learn):
-    results = fit(hop=0.1, learn_noise=learn)(amid_brain() + source(20))[40:]
+@pytest.mark.parametrize(("learn", "window"), [(False, 0.1), (True, 0.1), (True, 0.3)])
+def test_limits_hold_amid_brain_activity_with_no_baseline(learn, window):
+    results = fit(window=window, hop=0.1, learn_noise=learn)(amid_brain() + source(20))[40:]
     outward = (scenes.SOURCE - scenes.ORIGIN) / np.linalg.norm(scenes.SOURCE - scenes.ORIGIN)
     along = scenes.tangential(scenes.SOURCE, 1.0)
     off = (values(results, *"xyz") - scenes.SOURCE) @ np.c_[
         outward, along, np.cross(outward, along)
     ]
     limits = values(results, "conf_depth", "conf_long", "conf_trans")
-    # The background draws fits inwards, which limits from scatter alone cover less often.
-    assert (np.mean(np.abs(off) < limits, axis=0) > [0.8, 0.9, 0.9]).all()
-    assert (np.median(limits, axis=0) < 1.5 * 1.96 * off.std(axis=0)).all()
+    # The background draws fits inwards, and only learnt noise tells how far.
+    assert (np.mean(np.abs(off) < limits, axis=0) > [0.9 if learn else 0.8, 0.9, 0.9]).all()
+    assert (np.median(limits, axis=0) < 1.5 * 1.96 * np.sqrt(np.mean(off**2, axis=0))).all()
 
 
 def test_learnt_noise_sharpens_a_steady_source_and_does_not_swallow_it():
