@@ -6,12 +6,12 @@ from rtmeg.kernels import INDEX, MATRIX, VECTOR, kernel_for
 from rtmeg.stream.products import multiply
 from rtmeg.types import Matrix, Vector
 
-_FEW = 20  # samples, beyond which BLAS is quicker
+_FEW = 20  # samples, beyond which BLAS is quicker, as it is for one alone
 
 
 def slid(old: Matrix, whitener: Matrix, offset: Vector, new: Matrix, n: int) -> Matrix:
     """The last `n` columns of `old` followed by `whitener @ new - offset`."""
-    if new.shape[1] <= _FEW:
+    if 1 < new.shape[1] <= _FEW:
         return _slid(old, whitener, offset, np.ascontiguousarray(new.T), n)
     fresh, kept = whitener @ new - offset[:, None], n - new.shape[1]
     return np.hstack([old[:, -kept:], fresh]) if kept else fresh

@@ -19,7 +19,6 @@ from rtmeg.localize.whitening import Shaping
 from rtmeg.types import Matrix, Vector
 
 _FIRST, _LONGEST = 1.0, 4.0  # seconds learnt between renewals: as many again each time
-_BATCH = 5  # windows
 _STEP_PRODUCTS = 40_000_000  # multiplications, which take about 2 ms
 _MEMORY = 30.0  # s
 _LOUDEST = 3.0  # times the median power: a burst counts no more than this
@@ -67,26 +66,23 @@ class Background:
         return self._new >= min(wanted, _LONGEST * self._sfreq)
 
     def catch_up(self) -> None:
-        """Digest in batches: each time empties the cache that the next fit needs."""
-        if len(self._waiting) >= _BATCH:
-            self._digest(len(self._waiting))
-
-    def _digest(self, count: int) -> None:
-        for window, shaping in self._waiting[:count]:
-            white = shaping.back @ window if shaping else window
-            trends = np.square(self._scan.unreached @ (white @ self._terms.T)).mean(axis=0)
-            if not np.isfinite(trends).all():
-                continue
-            self._new_trends.append(trends)
-            # Before the first renewal, a window's own drift must not pass for its source.
-            gains = self.learnt.gains if self.learnt.samples else trend_gains(trends)
-            white = white if gains is None else steadied(white, self._terms, gains)
-            pattern, course = np.empty(len(white)), np.empty(white.shape[1])
-            if 0 < dominant_component(white, pattern, course)[0] < np.inf:
-                if not self._from_afar(pattern):
-                    white = white - np.outer(white @ course, course)
-                self._rests.append(white)
-        del self._waiting[:count]
+        """Digest the window that has waited longest."""
+        if not self._waiting:
+            return
+        window, shaping = self._waiting.pop(0)
+        white = shaping.back @ window if shaping else window
+        trends = np.square(self._scan.unreached @ (white @ self._terms.T)).mean(axis=0)
+        if not np.isfinite(trends).all():
+            return
+        self._new_trends.append(trends)
+        # Before the first renewal, a window's own drift must not pass for its source.
+        gains = self.learnt.gains if self.learnt.samples else trend_gains(trends)
+        white = white if gains is None else steadied(white, self._terms, gains)
+        pattern, course = np.empty(len(white)), np.empty(white.shape[1])
+        if 0 < dominant_component(white, pattern, course)[0] < np.inf:
+            if not self._from_afar(pattern):
+                white = white - np.outer(white @ course, course)
+            self._rests.append(white)
 
     def _from_afar(self, pattern: Vector) -> bool:
         """Whether the room's fields explain a pattern clearly better than any dipole."""
@@ -99,8 +95,8 @@ class Background:
         return self._renewal(len(self._waiting))
 
     def _renewal(self, undigested: int) -> Steps[Learnt]:
-        for left in range(undigested, 0, -_BATCH):
-            self._digest(min(left, _BATCH))
+        for _ in range(undigested):
+            self.catch_up()
             yield
         rests, trends, self._rests, self._new_trends = self._rests, self._new_trends, [], []
         if not rests:
