@@ -3,12 +3,12 @@
 import numpy as np
 
 from rtmeg.kernels import kernel
-from rtmeg.localize.stepwise import Steps
+from rtmeg.stream.sliced import Sliced
 from rtmeg.types import Matrix, Vector
 
 _SCAN_DIMENSIONS = 48
 _FULL_SCALE = 32_000
-_STEP_PRODUCTS = 18_000_000  # of weights and points, which take about 2 ms
+_SLICE_PRODUCTS = 18_000_000  # of weights and points, which take about 2 ms
 
 
 def sphere_grid(radius: float, spacing: float) -> Matrix:
@@ -42,11 +42,11 @@ class GridScan:
         return best, power / _FULL_SCALE**2
 
 
-def scan_of(lead: Matrix, weights: Matrix) -> Steps[GridScan]:
+def scan_of(lead: Matrix, weights: Matrix) -> Sliced[GridScan]:
     """The scan of `lead`, (2, points, channels) in single precision, as `weights` whiten it."""
     rank, points, mixing = len(weights), lead.shape[1], weights.T.astype(np.float32)
     bases, products = np.empty((2, points, rank), np.float32), np.zeros((rank, rank))
-    size = _STEP_PRODUCTS // weights.size + 1
+    size = _SLICE_PRODUCTS // weights.size + 1
     for start in range(0, points, size):
         first, second = lead[:, start : start + size] @ mixing
         first = _unit(first)

@@ -14,12 +14,12 @@ from rtmeg.analyses.dipole.refine import dominant_component
 from rtmeg.analyses.dipole.spread import share_in
 from rtmeg.analyses.dipole.trends import TERMS, polynomials, steadied, trend_gains
 from rtmeg.localize.grid import GridScan
-from rtmeg.localize.stepwise import Steps
 from rtmeg.localize.whitening import Shaping
+from rtmeg.stream.sliced import Sliced
 from rtmeg.types import Matrix, Vector
 
 _FIRST, _LONGEST = 1.0, 4.0  # seconds learnt between renewals: as many again each time
-_STEP_PRODUCTS = 40_000_000  # multiplications, which take about 2 ms
+_SLICE_PRODUCTS = 40_000_000  # multiplications, which take about 2 ms
 _MEMORY = 30.0  # s
 _LOUDEST = 3.0  # times the median power: a burst counts no more than this
 # Whitening in full would bring a second steady source, which is learnt, down to the noise.
@@ -89,12 +89,12 @@ class Background:
         left = 1 - share_in(self._distant, pattern)
         return left < _CLEARLY * (1 - self._scan.start(pattern)[1])
 
-    def renewal(self) -> Steps[Learnt]:
+    def renewal(self) -> Sliced[Learnt]:
         """What `learnt` is to become, given the windows so far. Until it has, do not `catch_up`."""
         self._new = 0
         return self._renewal(len(self._waiting))
 
-    def _renewal(self, undigested: int) -> Steps[Learnt]:
+    def _renewal(self, undigested: int) -> Sliced[Learnt]:
         for _ in range(undigested):
             self.catch_up()
             yield
@@ -106,7 +106,7 @@ class Background:
         new = sum(rest.shape[1] for rest in rests)
         kept = exp(-new / (_MEMORY * self._sfreq))
         products, count = kept * self.learnt.products, kept * self.learnt.samples + new
-        size = _STEP_PRODUCTS // (len(products) * rests[0].size) + 1
+        size = _SLICE_PRODUCTS // (len(products) * rests[0].size) + 1
         for start in range(0, len(rests), size):
             yield
             part = range(start, min(start + size, len(rests)))

@@ -20,7 +20,6 @@ from rtmeg.analyses.dipole.verdict import CHI2_95, TOLERATED, Dipole, Pair
 from rtmeg.errors import InputError
 from rtmeg.localize.grid import GridScan, scan_of, sphere_grid
 from rtmeg.localize.skull import Skull
-from rtmeg.localize.stepwise import Steps, Stepwise
 from rtmeg.localize.whitening import Covariance, Shaping, independent_share
 from rtmeg.physics.multipoles import multipole_basis
 from rtmeg.physics.sphere import lead_field, tangents
@@ -29,6 +28,7 @@ from rtmeg.sensors.coils import coils_of
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Operator
 from rtmeg.stream.block import Block, Result
+from rtmeg.stream.sliced import Job, Sliced
 from rtmeg.types import Matrix, Vector
 
 _GRID_STEPS = 7.2  # per radius: about 1,500 points
@@ -43,6 +43,7 @@ _CLEAR_FIT = 0.85  # a goodness; with less, more is amiss than a faint axis can 
 _SELDOM = 3.8  # standard deviations of the squared error above its mean: about 99 %
 
 _Prepared = tuple[GridScan, Matrix]  # the scan, and rows for the room's fields
+# The noise, its shaping, the operator and held pose that were prepared for, and what was prepared.
 _Renewed = tuple[Learnt, Shaping | None, object, _Prepared | None]
 
 
@@ -102,12 +103,12 @@ class DipoleFit(DipoleAnalysis):
         return grid, axes.transpose(0, 2, 1)[:, 1:] @ lead
 
     def prepare(self) -> None:
-        self._scan, self._distant = Stepwise(
+        self._scan, self._distant = Job(
             self._preparing(self.sensor_weights, self.lead_weights)
         ).result()
         self.adapt()
 
-    def _preparing(self, sensor_weights: Matrix, lead_weights: Matrix) -> Steps[_Prepared]:
+    def _preparing(self, sensor_weights: Matrix, lead_weights: Matrix) -> Sliced[_Prepared]:
         scan = yield from scan_of(self._grid_lead, lead_weights[:, self._magnetic])
         yield
         # The room's uniform fields and gradients, as far as the cleaning lets them through.
@@ -127,7 +128,7 @@ class DipoleFit(DipoleAnalysis):
     def rebuild(self) -> None:
         super().rebuild()
         self._background: Background | None = None
-        self._renewal: Stepwise[_Renewed] | None = None
+        self._renewal: Job[_Renewed] | None = None
         if self.learn_noise and self.window >= TERMS and not (self.noise_known or self._span):
             self._background = Background(
                 self._scan,
@@ -153,13 +154,13 @@ class DipoleFit(DipoleAnalysis):
         if background and (stop - self.window) % self._learning_hop == 0 and not self.newest_flags:
             background.add(self.whitened(self.newest, stop - 1), self._shaping)
             if background.due:
-                steps = self._renewing(background, background.renewal(), self._prepared_for)
-                self._renewal, self._renew_at = Stepwise(steps), stop + self._renewal_delay
+                slices = self._renewing(background, background.renewal(), self._prepared_for)
+                self._renewal, self._renew_at = Job(slices), stop + self._renewal_delay
         return results
 
     def _renewing(
-        self, background: Background, learning: Steps[Learnt], operator: Operator
-    ) -> Steps[_Renewed]:
+        self, background: Background, learning: Sliced[Learnt], operator: Operator
+    ) -> Sliced[_Renewed]:
         learnt = yield from learning
         yield
         shaping = background.shaping(learnt)
@@ -199,9 +200,9 @@ class DipoleFit(DipoleAnalysis):
         if self._renewal and (self.position or 0) >= self._renew_at:
             self._renew()
         elif self.operator is self._weighted_for:  # or else following it fills this pause
-            if self._renewal:
-                self._renewal.step()
-            elif self._background:
+            if self._renewal and not self._renewal.done:
+                self._renewal.work()
+            elif self._background and not self._renewal:
                 self._background.catch_up()
         self.follow_operator()
         if self.position and self.active and self.position != self._cached_stop:
