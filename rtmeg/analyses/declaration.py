@@ -24,6 +24,11 @@ class AnalysisSettings(Publisher):
     # Whether its stage takes only the time that the others leave.
     patient: ClassVar[bool] = False
 
+    @property
+    def stimulates(self) -> bool:
+        """Whether its processor gives pulses, which the stage then sends on time."""
+        return False
+
     @abstractmethod
     def build(self, config: "Config", array: SensorArray, operator: Operator) -> Analysis:
         """The processor for a cleaned stream that `array` and `operator` describe."""

@@ -35,12 +35,13 @@ class PulseRelay:
     def __init__(
         self,
         config: Config,
-        phase: "Phase",
+        analysis: Analysis,
         speed: float | None,
         resumed: bool,
         now: Callable[[], float],
         publish: Callable[[list[Result]], None],
     ) -> None:
+        phase = cast("Phase", analysis)
         self._settings, self._hits = phase.settings, phase.hits
         self._now, self._publish, self._real_time = now, publish, speed in (None, 1)
         self._timeline = Timeline(phase.array.sfreq, _SLACK * phase.settings.tolerance)
@@ -154,21 +155,3 @@ class PulseRelay:
             self._warned.add(why)
             advice = f"{many} of the last {len(self._missed)} pulses were dropped ({why}). {cure}"
             self._publish([Result.of_event(Event(pulse.sample, "warning", advice, 0, "phase"))])
-
-
-def pulse_relay(
-    config: Config,
-    analysis: Analysis,
-    speed: float | None,
-    resumed: bool,
-    now: Callable[[], float],
-    publish: Callable[[list[Result]], None],
-) -> PulseRelay | None:
-    """The relay for a stage's analysis, if that gives pulses."""
-    if not (config.phase and config.phase.targets):
-        return None
-    from rtmeg.analyses.phase.loop import Phase
-
-    if not isinstance(analysis, Phase):
-        return None
-    return PulseRelay(config, analysis, speed, resumed, now, publish)

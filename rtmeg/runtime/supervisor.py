@@ -9,7 +9,7 @@ from rtmeg.analyses.phase import DISARM
 from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.runtime import protocol
-from rtmeg.runtime.commands import DAY_COMMANDS, checked_command
+from rtmeg.runtime.commands import DAY_COMMANDS, FORM, checked_command
 from rtmeg.runtime.crew import Crew
 from rtmeg.runtime.day.runs import Runs
 from rtmeg.runtime.ending import Ending
@@ -154,7 +154,8 @@ class Supervisor:
             self.runs.obey(command)
         except InputError as error:
             return Reply(str(error))
-        if command.name == "end_run" and self.plan.stimulates:  # pulses would go unlogged
+        # After a run pulses would go unlogged, and the window must hear that a new one is disarmed.
+        if command.name not in FORM and self.plan.stimulates:
             self._command(Command(DISARM))
         self.runs.turn(time.monotonic())
         self._publish_status()

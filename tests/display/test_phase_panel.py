@@ -32,6 +32,11 @@ def test_the_panel_arms_counts_and_draws_where_pulses_fell(window, qtbot):
     window.state.take(feed.message("hit", sample=2, phase=0.0, error=0.0, lead=np.nan, flags=4))
     panel.refresh()
     assert "lead" not in panel.tally.text()
+    for sample, kind, shown in (20, "disarm", "disarmed"), (30, "arm", "ARMED"):  # with no result
+        switch = feed.message("event", sample=sample, kind=kind, value="", length=0, source="")
+        window.state.take(switch)
+        panel.refresh()
+        assert panel.state.text() == shown
     picture = panel.canvas.grab().toImage()
     for phase, colour in (2.1, theme.GOOD), (-1.0, theme.PANEL):
         x, y = picture.width() / 2 + 30 * np.cos(phase), picture.height() / 2 - 30 * np.sin(phase)

@@ -5,6 +5,7 @@ import select
 import socket
 import time
 import uuid
+from unittest.mock import Mock
 
 import pytest
 from pythonosc.osc_message import OscMessage
@@ -15,6 +16,8 @@ from rtmeg.errors import InputError
 from rtmeg.jobs.job import Job
 from rtmeg.outputs.lsl import load_pylsl
 from rtmeg.outputs.pulses import PulseRelay
+from rtmeg.runtime.stages.acquisition import Acquisition
+from rtmeg.runtime.tasks import SourceTask
 from rtmeg.stream.block import Event, Result
 from tests.support.phase import build, configure, rhythm
 
@@ -142,6 +145,12 @@ def test_a_bench_starts_disarmed_whatever_the_config_says(monkeypatch, tmp_path)
     with pytest.raises(InputError, match="too short"):
         headroom.bench(Job(config=configure(armed=True)), False)
     assert jobs[0].config.phase.armed is False
+
+
+@pytest.mark.parametrize(("resume", "expected"), [(None, []), (Mock(), ["disarm"])])
+def test_a_restart_of_acquisition_disarms_since_a_command_may_be_lost(resume, expected):
+    task = SourceTask(Mock(given=configure(armed=True)), 1, resume)
+    assert [event.kind for event in Acquisition(Mock(), task)._commands] == expected
 
 
 def test_a_box_that_is_absent_or_unplugged(tmp_path):

@@ -114,17 +114,23 @@ class PhaseSettings(NoiseSettings, AnalysisSettings):
         return [target for target in listed if target is not None]
 
     @property
+    def stimulates(self) -> bool:
+        return bool(self.targets)
+
+    @property
     def labels(self) -> list[str]:
         """The value of each target's `pulse` events."""
         return [RANDOM if target == RANDOM else f"{target:g}" for target in self.targets]
 
     def at_start(self, replay: bool, part: int) -> Self:
-        """With `armed` settled, so that replays of the run folder start as the run did.
+        """Says so if the run starts disarmed, so that replays of its folder do too.
 
-        A later part follows a change of the device, and knows nothing of the operator's last word.
+        It never sets `armed` to true, since a stored config may be taken to a live rig. A later
+        part follows a change of the device, and knows nothing of the operator's last word.
         """
-        armed = part == 1 and (replay if self.armed is None else self.armed)
-        return self.model_copy(update={"armed": armed})
+        if part == 1 and (replay or self.armed):
+            return self
+        return self.model_copy(update={"armed": False})
 
     loads = ("rtmeg.analyses.phase.loop",)
 

@@ -47,8 +47,11 @@ class PhasePanel(Panel):
 
     def refresh(self) -> str | None:
         part, newest = self.part, self.part.latest.get("phase")
-        switches = [event.kind == ARM for event in part.events if event.kind in (ARM, DISARM)]
-        armed = newest["armed"] if newest else [part.config["phase"].get("armed"), *switches][-1]
+        # The latest word counts, since there are no results during a run's baseline.
+        words = {-1: part.config["phase"].get("armed") is not False}
+        words |= {e.sample: e.kind == ARM for e in part.events if e.kind in (ARM, DISARM)}
+        words |= {newest["sample"]: newest["armed"]} if newest else {}
+        armed = words[max(words)]
         self.state.setText("ARMED" if armed else "disarmed")
         self.state.setStyleSheet(f"color: {theme.ALARM if armed else theme.MUTED};")
         if newest is None:

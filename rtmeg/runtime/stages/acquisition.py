@@ -8,6 +8,7 @@ from contextlib import suppress
 from rtmeg.acquire.intake import Intake
 from rtmeg.acquire.replay import ReplayDriver
 from rtmeg.acquire.sensors import apply_sensors
+from rtmeg.analyses.phase import DISARM
 from rtmeg.drivers import Chunk, PacedDriver
 from rtmeg.errors import InputError
 from rtmeg.jobs.lead_in import ContinuedDecoder
@@ -57,6 +58,9 @@ class Acquisition:
         self._commands: list[Event] = []
         # Why the next samples will not follow from the last ones, if they will not.
         self._interruption = "acquisition was restarted" if task.resume else ""
+        if task.resume and (phase := task.job.given.phase) and phase.stimulates:
+            # The operator's own disarming may have been lost with the process before.
+            self._commands.append(Event(0, DISARM, self._interruption, 0, OPERATOR))
         self._stalled = False
         self._retry_at = 0.0
 

@@ -10,7 +10,7 @@ from typing import get_args
 from rtmeg.anatomy import progress
 from rtmeg.config.model import Config
 from rtmeg.folder.before import read_state
-from rtmeg.outputs.pulses import PulseRelay, pulse_relay
+from rtmeg.outputs.pulses import PulseRelay
 from rtmeg.outputs.relay import ResultRelay
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CHECKPOINT, CLEANED
@@ -58,7 +58,9 @@ def run(link: Link) -> None:
     link.report.waiting = None
     if task.before and (lasting := read_state(Path(task.before), link.name)):
         analysis.inherit(lasting)
-    pulses = pulse_relay(config, analysis, task.speed, bool(task.resume), link.now, link.publish)
+    pulses = None
+    if settings.stimulates:
+        pulses = PulseRelay(config, analysis, task.speed, bool(task.resume), link.now, link.publish)
     if task.preview:
         analysis = PerRun(link, client, task, analysis, pulses)
     emitted = 0

@@ -72,7 +72,8 @@ def test_arming_travels_with_the_samples():
     ("armed", "replay", "part", "expected"),
     [
         (None, False, 1, False),
-        (None, True, 1, True),
+        (None, True, 1, None),
+        (False, True, 1, False),
         (True, False, 1, True),
         (True, False, 2, False),
     ],
