@@ -15,7 +15,7 @@ from rtmeg.runtime.protocol import CLEAN
 from rtmeg.runtime.supervisor import News
 from rtmeg.stream.block import Event, Result
 from rtmeg.stream.topics import Topic
-from rtmeg.transport.messages import Command, DayStatus, Info, Status
+from rtmeg.transport.messages import Command, Info, Status
 
 _LOG_SECONDS = 2.0
 _USUAL_START_SECONDS = 4.0
@@ -25,10 +25,13 @@ _QUIET += ("arm", "disarm", "dropped")
 _RED = "\033[1;97;41m"
 
 
-def _banner(day: DayStatus) -> str:
-    if day.state == "recording":
-        return f"RECORDING {day.name} {day.seconds:.0f} s"
-    return f"NOT RECORDING (next: {day.name})"
+def _banner(status: Status) -> str:
+    if not (status.day and status.state == "running"):
+        return ""
+    if status.day.state != "recording":
+        return f"NOT RECORDING (next: {status.day.name})"
+    words = "RECORDING" if status.reaches_disk else "RUN INTERRUPTED"
+    return f"{words} {status.day.name} {status.day.seconds:.0f} s"
 
 
 class Terminal:
@@ -97,7 +100,7 @@ class Terminal:
         if self._live:
             line = printable(line)[: shutil.get_terminal_size().columns - 1]
             if status.day:  # above the line on which the operator types
-                colour = _RED if status.day.state == "recording" else ""
+                colour = _RED if line.startswith("RECORDING") else ""
                 room = "" if self._width else "\n"
                 print(f"{room}\0337\033[A\r\033[K{colour}{line}\033[m\0338", end="", flush=True)
             else:
@@ -124,8 +127,7 @@ class Terminal:
         if status.state == "starting" or not self._sfreq:
             return self._starting_line(status)
         self._starting_since = None
-        parts = [_banner(status.day)] if status.day and status.state == "running" else []
-        parts += [f"ALARM: {alarm}" for alarm in status.alarms[:1]]
+        parts = [_banner(status), *(f"ALARM: {alarm}" for alarm in status.alarms[:1])]
         parts += [f"{status.sample / self._sfreq:.1f} s", f"{status.rate:.0f} Hz"]
         latency = status.latency("dipole", CLEAN)
         if latency is not None:

@@ -16,19 +16,12 @@ _LABELS = ("subject", "visit", "task")
 _ECHO_SECONDS = 2.0  # for which a field keeps what was sent, while the status catches up
 
 
-def _is_saving(status: Status) -> bool:
-    """Whether samples come, and reach the disk."""
-    stages = (status.stages.get(name) for name in ("acquisition", "recorder"))
-    working = all(stage is None or stage.state in ("ready", "done") for stage in stages)
-    return working and status.rate > 0 and not any("NOT RECORDING" in a for a in status.alarms)
-
-
 def _lamp(state: RunState, status: Status, day: DayStatus) -> tuple[str, tuple[str, str]]:
     if state.silence:
         return "NO CONTACT", TROUBLE
     if state.ended or day.state != "recording":
         return "NOT RECORDING", IDLE
-    if not _is_saving(status):
+    if not status.reaches_disk:
         return "RUN INTERRUPTED", TROUBLE
     return f"● RECORDING {clock(day.seconds)}", RECORDING
 

@@ -46,7 +46,8 @@ def describe_run(
     )
     if status.day and status.day.state == "preview":  # idle recorders are not behind
         for name in status.stages.keys() & RECORDERS:
-            status.stages[name].sample = source.sample
+            if stages[name].was_ready:  # by its 0, "rtmeg stage" knows to refuse a used folder
+                status.stages[name].sample = source.sample
     return status, own | dict.fromkeys(shared, "disk")
 
 

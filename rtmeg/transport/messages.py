@@ -91,6 +91,13 @@ class Status:
     control_port: int = 0
     day: DayStatus | None = None
 
+    @property
+    def reaches_disk(self) -> bool:
+        """Whether samples come, and would reach the disk."""
+        stages = (self.stages.get(name) for name in ("acquisition", "recorder"))
+        working = all(stage is None or stage.state in ("ready", "done") for stage in stages)
+        return working and self.rate > 0 and not any("NOT RECORDING" in a for a in self.alarms)
+
     def latency(self, *stages: str) -> float | None:
         """That of the first of these stages to have one."""
         known = (self.stages[name].latency for name in stages if name in self.stages)

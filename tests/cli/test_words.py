@@ -10,7 +10,7 @@ from rtmeg.cli.terminal import Terminal
 from rtmeg.config.model import Config
 from rtmeg.folder.warnings import Warnings
 from rtmeg.runtime.journal import Totals
-from rtmeg.transport.messages import Info, StageStatus, Status
+from rtmeg.transport.messages import DayStatus, Info, StageStatus, Status
 
 
 def test_the_terminal_gives_the_reason_in_place_of_a_flagged_dipole(capsys):
@@ -22,6 +22,15 @@ def test_the_terminal_gives_the_reason_in_place_of_a_flagged_dipole(capsys):
     terminal.hear(Totals(1, 0, 0, None, {}, None))
     said = capsys.readouterr().out
     assert "no trusted dipole (no clear source)" in said and "77" not in said
+
+
+def test_the_terminal_does_not_say_recording_without_a_recorder(capsys, monkeypatch):
+    monkeypatch.setattr("rtmeg.cli.terminal._LOG_SECONDS", -1)
+    terminal, day = Terminal(False), DayStatus("recording", "run-01")
+    terminal._sfreq = 100.0
+    for state, words in ("ready", "RECORDING run-01"), ("starting", "RUN INTERRUPTED run-01"):
+        terminal.hear(Status("running", rate=100, stages={"recorder": StageStatus(state)}, day=day))
+        assert capsys.readouterr().out.startswith(words)
 
 
 def test_compiling_is_announced_and_running_compiled_code_is_not(capsys):

@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import signal
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -15,8 +16,14 @@ from rtmeg.cli.keyboard import understood
 from rtmeg.config.runtime import DaySettings
 from rtmeg.folder import naming
 from rtmeg.folder.recover import recover
+from rtmeg.jobs.job import Job
 from rtmeg.runtime.day.desk import Desk
-from rtmeg.transport.messages import Command
+from rtmeg.runtime.journal import Journal
+from rtmeg.runtime.link import Contact
+from rtmeg.runtime.plan import Plan
+from rtmeg.runtime.stage import Stage
+from rtmeg.runtime.status import describe_run
+from rtmeg.transport.messages import Command, DayStatus
 from tests.runtime.test_faults import MVAR, start
 from tests.support.running import alive, rows, wait_until
 
@@ -89,6 +96,16 @@ def test_runs_outlast_killed_stages_a_full_disk_another_device_and_a_crash(tmp_p
     recover(third)
     assert assert_whole(third / "part-2") >= seen
     assert summary(third / "part-2")["run"] == 3
+
+
+@pytest.mark.parametrize(("came", "sample"), [(False, 0), (True, 900)])
+def test_a_remote_recorder_that_is_late_is_not_taken_for_one_that_has_written(came, sample):
+    """Or it would be let into a used folder, and go on with another day's run of the same name."""
+    stages = {n: Stage(Contact(n, "", 0), True) for n in ("acquisition", "clean", "recorder")}
+    stages["acquisition"].progress.sample, stages["recorder"].was_ready = 900, came
+    runs = SimpleNamespace(current=None, alarms=list, status=DayStatus)
+    status, _ = describe_run(Plan(Job(), None, False), stages, Journal(), runs)
+    assert status.stages["recorder"].sample == sample
 
 
 def test_runs_count_on_from_the_highest_whatever_its_capitals(tmp_path):
