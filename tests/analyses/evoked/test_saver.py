@@ -6,6 +6,7 @@ import pytest
 
 from rtmeg import Result, SensorArray
 from rtmeg.analyses.evoked import saver
+from rtmeg.fif import current
 
 ARRAY = SensorArray.create(["a", "b"], 100)
 
@@ -28,8 +29,8 @@ def epochs_in(folder):
 
 
 def test_the_file_follows_the_run_and_outlives_a_write_that_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr(saver, "PAUSE", 0.01)
-    monkeypatch.setattr(saver, "_SHARE", 1.0)
+    monkeypatch.setattr(current, "PAUSE", 0.01)
+    monkeypatch.setattr(current, "_SHARE", 1.0)
     averages, torn = saver.AverageSaver(tmp_path, ARRAY, -0.1), []
     for count in (1, 2, 3):
         averages.write(average(count))
@@ -51,7 +52,7 @@ def test_the_file_follows_the_run_and_outlives_a_write_that_fails(tmp_path, monk
 
 
 def test_epochs_within_the_pause_cost_no_writing(tmp_path, monkeypatch):
-    monkeypatch.setattr(saver, "PAUSE", 1e4)
+    monkeypatch.setattr(current, "PAUSE", 1e4)
     averages = saver.AverageSaver(tmp_path, ARRAY, -0.1)
     averages.write(average(1))
     wait_for(lambda: epochs_in(tmp_path))
