@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
-from rtmeg.clean.step import Sliced
 from rtmeg.sensors.operator import Factor
+from rtmeg.stream.sliced import Sliced
 from rtmeg.types import Indices, Matrix, Vector
 
 # A slice of a product has about this many multiplications, but enough samples to be efficient.

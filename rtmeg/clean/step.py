@@ -1,10 +1,10 @@
 """What a cleaning step must provide to run in a chain."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Annotated, Generic, TypeVar
+from typing import Annotated
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from rtmeg.types import Json, Matrix
 
 NEVER = 1 << 62
 Safeguard = Annotated[bool, Formerly(False)]
-T = TypeVar("T")
-# Work that yields wherever it may be interrupted, every 2 ms or so, and returns its outcome.
-Sliced = Generator[None, None, T]
 
 
 class Step(ABC):
@@ -129,24 +126,6 @@ class StepSettings(Section):
     @abstractmethod
     def build(self, origin: Point | None) -> Step:
         """The step, for a head centred at `origin` if that is known."""
-
-
-class Job(Generic[T]):
-    """Sliced work, which is done a slice at a time until its `result` is needed."""
-
-    def __init__(self, slices: Sliced[T]) -> None:
-        self._slices, self.done = slices, False
-
-    def work(self) -> None:
-        try:
-            next(self._slices)
-        except StopIteration as end:
-            self._result, self.done = end.value, True
-
-    def result(self) -> T:
-        while not self.done:
-            self.work()
-        return self._result
 
 
 class Hops:

@@ -17,7 +17,7 @@ from pydantic import Field
 from rtmeg.clean.adaptive import AdaptiveStep, PowerGain
 from rtmeg.clean.brain import BrainPatterns
 from rtmeg.clean.extended import Extended, source_of
-from rtmeg.clean.step import NEVER, Hops, Job, Safeguard, Sliced, StepSettings
+from rtmeg.clean.step import NEVER, Hops, Safeguard, StepSettings
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
 from rtmeg.sensors.array import SensorArray
@@ -25,6 +25,7 @@ from rtmeg.sensors.coils import all_opm
 from rtmeg.sensors.head import Head
 from rtmeg.sensors.operator import Factor, Operator, selector
 from rtmeg.settings import PositiveSeconds
+from rtmeg.stream.sliced import Job, Sliced
 from rtmeg.types import Json, Matrix
 
 if TYPE_CHECKING:  # it needs SciPy, which a process that only reads settings does without
