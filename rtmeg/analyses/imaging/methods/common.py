@@ -122,11 +122,14 @@ def clusters(space: SourceSpace, mass: Vector, count: int) -> list[Json]:
     held = np.argsort(-mass, kind="stable")[:_MOST_CLUSTERED]
     held = held[mass[held] > 0]
     points, left = space.positions[held], mass[held].astype(float)
-    squares = (points * points).sum(axis=1)
-    closeness = np.exp((2 * points @ points.T - squares - squares[:, None]) / (2 * _BLUR**2))
+    scaled = ((points - points[:1]) / _BLUR).astype(np.float32)
+    closeness, squares = scaled @ scaled.T.copy(), np.vecdot(scaled, scaled) / 2
+    closeness -= squares
+    closeness -= squares[:, None]
+    np.exp(np.maximum(closeness, -30, out=closeness), out=closeness)  # no slow subnormals
     found: list[Json] = []
     while len(found) < count and left.any():
-        seed = (closeness @ left).argmax()
+        seed = (closeness @ (left / left.max()).astype(np.float32)).argmax()
         members = left * (np.linalg.norm(points - points[seed], axis=1) <= _APART)
         if not members.any():
             break

@@ -3,6 +3,7 @@
 A moment of free direction counts by its length. Each step solves `(AᵀA + ρP) s = b` with
 `P = TᵀT + I` by the inversion lemma. P is so well conditioned that a few warm-started sweeps
 of over-relaxation solve it sooner than its sparse factor, which fills in on a volume grid.
+The steps are bound by memory, so they read only one large matrix, `P⁻¹Aᵀ`: `As` is `(P⁻¹Aᵀ)ᵀ Ps`.
 """
 
 import numpy as np
@@ -16,6 +17,7 @@ from rtmeg.analyses.imaging.methods.common import (
     gram,
     leading_dimensions,
 )
+from rtmeg.analyses.imaging.methods.graded import Graded
 from rtmeg.kernels import kernel
 from rtmeg.types import Indices, Matrix, Vector
 
@@ -71,6 +73,23 @@ def _relax_moments(
 
 
 @kernel
+def _roughen(starts: Indices, neighbours: Indices, x: Matrix, axes: tuple[int, ...]) -> Vector:
+    """`P x`, flattened, for up to three columns."""
+    k, flat = len(axes), x.reshape(-1)
+    one, two, step, out = np.uint64(k > 1), np.uint64(k - 1), np.uint64(k), np.empty_like(flat)
+    for i in range(len(x)):
+        own, at, stop = step * np.uint64(i), np.uint64(starts[i]), np.uint64(starts[i + 1])
+        count = np.float32(1 + starts[i + 1] - starts[i])
+        a, b, c = count * flat[own], count * flat[own + one], count * flat[own + two]
+        while at < stop:
+            other = step * np.uint64(neighbours[at])
+            a, b, c = a - flat[other], b - flat[other + one], c - flat[other + two]
+            at += np.uint64(1)
+        out[own], out[own + one], out[own + two] = a, b, c
+    return out
+
+
+@kernel
 def _shrink(
     pairs: Indices,
     s: Matrix,
@@ -115,8 +134,7 @@ class Admm:
         _relax(*self._graph, columns, smoothed, _EXACT_SWEEPS)
         flat, smoothed = (m.reshape(-1, lead.shape[2]) for m in (columns, smoothed))
         self._power, self._directions = np.linalg.eigh((flat.T @ smoothed).astype(float))
-        # Products with one vector run twice as fast along the long axis.
-        self._lead, self._smoothed = np.asfortranarray(flat), np.asfortranarray(smoothed)
+        self._smoothed = Graded(smoothed.T)
 
     def solve(self, x: Vector, weight: float, alpha: Vector, iterations: int) -> float:
         """Iterate with λ = `weight` and each source's α; return the squared misfit of a unit `x`."""
@@ -126,12 +144,14 @@ class Admm:
         axes = tuple(range(self.solution.shape[1]))
         for _ in range(iterations):
             _relax_moments(*self._graph, self._target, self._smooth, axes)
-            step = (gain @ (x - self._smooth.ravel() @ self._lead)).astype(np.float32)
-            s = self._smooth + (self._smoothed @ step).reshape(self._smooth.shape)
+            step = gain @ (x - self._smoothed.times(_roughen(*self._graph, self._smooth, axes)))
+            s = self._smoothed.combined(step).reshape(self._smooth.shape)
+            s += self._smooth
             self._target[:] = 0
             _shrink(edges, s, on_edges, self.jumps, self._jump_dual, self._target, axes)
             _shrink(nodes, s, on_nodes, self.solution, self._dual, self._target, axes)
-        return float(((x - self.solution.ravel() @ self._lead) ** 2).sum())
+        field = self._smoothed.times(_roughen(*self._graph, self.solution, axes))
+        return float(((x - field) ** 2).sum())
 
 
 class Sissy(Method):
