@@ -83,13 +83,18 @@ def run() -> Iterator[Figure]:
         "s",
         ("make_lcmv and apply_lcmv", peer),
         ("kernel × samples", floor),
-        faster=10,
+        faster=50,
     )
-    for method in ("tf_music", "flo_tf_music", "sissy", "gibbs"):
+    for method, share in {
+        "tf_music": 0.85,
+        "flo_tf_music": 0.85,
+        "sissy": 0.8,
+        "gibbs": 1.5,
+    }.items():
         analysis = make(method)
         assert analysis(samples)
-        [taken] = seconds(lambda analysis=analysis: analysis(samples))
-        yield Figure(method, taken, "s", floor=("kernel × samples", floor), at_most=0.5)
+        taken, floor = seconds(lambda a=analysis: a(samples), lambda: kernel @ samples)
+        yield Figure(method, taken, "s", floor=("kernel × samples", floor), within=share)
     for method in ("sissy", "gibbs"):
         with tempfile.TemporaryDirectory() as name:
             peak = cost_of_process(Path(name), 1, f'[imaging]\nmethod = "{method}"\nhop = 0.5')[1]

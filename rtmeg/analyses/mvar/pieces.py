@@ -6,7 +6,8 @@ import numpy as np
 from numba import types
 from numpy.lib.stride_tricks import as_strided
 
-from rtmeg.analyses.mvar.tiled import HIGH, WIDE, add, add_tile, cholesky
+from rtmeg.analyses.mvar.cholesky import add, cholesky
+from rtmeg.analyses.tiles import HIGH, WIDE, add_tile
 from rtmeg.kernels import INDEX, SAMPLES, kernel, kernel_for
 from rtmeg.types import Indices, Matrix, Vector
 

@@ -110,7 +110,7 @@ def test_regions_separate_two_chirps_and_their_topographies():
     ]
     plane, signal = Plane(250), analytic(patterns @ chirps)
     found = [
-        np.linalg.eigh(plane.covariance(signal, r))[1][:, -1] for r in plane.regions(signal, 2)
+        np.linalg.eigh(c)[1][:, -1] for c in plane.covariances(signal, plane.regions(signal, 2))
     ]
     assert (np.abs(np.array(found[:2]) @ patterns).max(axis=0) > 0.99).all()
 
@@ -129,20 +129,21 @@ def test_equal_shells_are_a_homogeneous_sphere():
 
 
 @pytest.mark.parametrize("loading", [0.05, 1e-4])
-def test_lcmv_keeps_its_digits_on_a_source_far_above_the_noise(loading):
-    rng, space = np.random.default_rng(0), row_of_sources(20, 2, 300, 0.15)[1]
-    lead = rng.standard_normal((20, 2, 300))
-    data = 1e3 * np.outer([0.6, 0.8] @ lead[7], rng.standard_normal(1500))
+@pytest.mark.parametrize(("n", "k", "rank"), [(20, 2, 300), (29, 1, 37)])
+def test_lcmv_keeps_its_digits_on_a_source_far_above_the_noise(loading, n, k, rank):
+    rng, space = np.random.default_rng(0), row_of_sources(n, k, rank, 0.15)[1]
+    lead = rng.standard_normal((n, k, rank))
+    data = 1e3 * np.outer([0.6, 0.8][:k] @ lead[7], rng.standard_normal(1500))
     data += rng.standard_normal(data.shape)
     method = Lcmv(loading, 50, 1)
-    method.prepare(Model(space, lead, np.arange(300), np.full(300, "mag"), np.eye(300), 1000.0))
+    method.prepare(Model(space, lead, np.arange(rank), np.full(rank, "mag"), np.eye(rank), 1000.0))
     covariance = np.cov(data)
-    inverse = np.linalg.inv(covariance + loading * covariance.diagonal().mean() * np.eye(300))
+    inverse = np.linalg.inv(covariance + loading * covariance.diagonal().mean() * np.eye(rank))
     exact = []
     for fields in lead:
         filters = fields @ inverse
         gain = filters @ filters.T
-        gain += 1e-12 * gain.trace() * np.eye(2)  # the floor that keeps out silent axes
+        gain += 1e-12 * gain.trace() * np.eye(k)  # the floor that keeps out silent axes
         weights = eigh(filters @ fields.T, gain)[1][:, -1] @ filters
         exact.append(np.sqrt(np.mean((weights @ data[:, -50:]) ** 2)))
     assert method(data).map == pytest.approx(exact, abs=1e-4 * max(exact))

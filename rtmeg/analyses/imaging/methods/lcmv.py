@@ -1,7 +1,7 @@
 """The linearly constrained minimum-variance beamformer."""
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, lapack
+from scipy.linalg import lapack
 
 from rtmeg.analyses.imaging.methods.common import (
     Estimate,
@@ -11,12 +11,13 @@ from rtmeg.analyses.imaging.methods.common import (
     orthonormal,
     peaks,
 )
-from rtmeg.analyses.imaging.methods.ratios import largest_ratio, row_products
-from rtmeg.types import Matrix
+from rtmeg.analyses.imaging.methods.ratios import solve_ratios
+from rtmeg.analyses.tiles import HIGH, WIDE, add_tile
+from rtmeg.kernels import kernel
+from rtmeg.types import Matrix, Vector
 
 # The loading bounds the covariance's condition. From here up, single precision carries the filters.
 _SINGLE_FROM = 0.05
-_BATCH = 512  # sources whose filters stay in the cache from one product to the next
 
 
 class Lcmv(Method):
@@ -32,30 +33,93 @@ class Lcmv(Method):
         self._space, self._n_channels = model.space, len(model.good)
         # MEG is all but blind to one direction, along which the filter would amplify noise.
         bases = orthonormal(model.lead, audible_axes(model.kinds[model.good]))[0]
-        self._bases = bases.astype(np.float32 if self.loading >= _SINGLE_FROM else float, order="C")
-        products = row_products(self._bases[:1])
-        largest_ratio(products, products)  # compiles the kernels before the first sample
+        dtype = np.dtype(np.float32 if self.loading >= _SINGLE_FROM else float)
+        (n, k, rank), wide = bases.shape, WIDE * 8 // dtype.itemsize
+        bases = np.pad(bases.astype(dtype), ((0, -n % wide), (0, 0), (0, -rank % HIGH)))
+        self._strips = bases.reshape(-1, wide, *bases.shape[1:]).transpose(0, 2, 3, 1).copy()
+        self._axes, spare = tuple(range(k)), self._panels(np.eye(rank))
+        _powers(self._strips[:0], spare, spare, spare, self._axes)  # compiles it before any sample
+
+    def _panels(self, matrix: Matrix) -> Matrix:
+        """The rows in groups as high as a tile, each transposed."""
+        padded = np.pad(matrix.astype(self._strips.dtype), [(0, -n % HIGH) for n in matrix.shape])
+        return padded.reshape(-1, HIGH, padded.shape[1]).transpose(0, 2, 1).copy()
 
     def __call__(self, data: Matrix, sample: int = 0) -> Estimate:
-        (n, k, rank), dtype = self._bases.shape, self._bases.dtype
+        assert 0 <= self._strips.shape[2] - len(data) < HIGH  # the tiles check no index
         centred = data - data.mean(axis=1, keepdims=True)
         covariance = centred @ centred.T
         covariance /= covariance.trace()
-        covariance[np.diag_indices(rank)] += self.loading / self._n_channels
+        covariance[np.diag_indices(len(data))] += self.loading / self._n_channels
         # With `whiten` the inverse of its Cholesky factor, a filter is whitenᵀ · whiten · pattern.
         whiten = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
         recent = data[:, -self.recent :]
         size = np.linalg.norm(recent) or 1.0
-        root = np.asarray(np.linalg.qr((whiten @ recent).T / size, mode="r"), dtype)
-        whiten, values = whiten.astype(dtype, order="F"), np.empty(n)
-        triangular = get_blas_funcs("trmm", dtype=dtype)
-        for first in range(0, n, _BATCH):
-            batch = slice(first, first + _BATCH)
-            half = triangular(1.0, whiten, self._bases[batch].reshape(-1, rank).T, lower=1)
-            filters = triangular(1.0, whiten, half, lower=1, trans_a=1).T.reshape(-1, k, rank)
-            half = half.T.reshape(-1, k, rank)
-            mix = largest_ratio(row_products(half), row_products(filters))[1]
-            output = np.einsum("nk,nkr->nr", mix.astype(dtype), half) @ root.T
-            values[batch] = np.einsum("nt,nt->n", output, output)
-        values = np.sqrt(values / recent.shape[1]) * size
+        root = np.asarray(np.linalg.qr((whiten @ recent).T / size, mode="r"))
+        powers = _powers(self._strips, *map(self._panels, (whiten, whiten.T, root)), self._axes)
+        values = np.sqrt(powers[: len(self._space)] / recent.shape[1]) * size
         return Estimate(values, peaks(self._space, values, self.count))
+
+
+@kernel
+def _powers(
+    strips: Matrix, whiten: Matrix, back: Matrix, root: Matrix, axes: tuple[int, ...]
+) -> Vector:
+    """Each filter's output power. A strip, (axes, rank, sources), stays in the cache throughout."""
+    k, (n, _, rank, wide) = len(axes), strips.shape
+    half, filters = np.empty((k, rank, wide), strips.dtype), np.empty((k, rank, wide), strips.dtype)
+    chosen, output = np.empty_like(half[0]), np.empty((1, len(root) * HIGH, wide), strips.dtype)
+    values, mix, weights = np.empty(wide), np.empty((wide, k)), np.empty(wide, strips.dtype)
+    powers = np.empty(n * wide)
+    for strip in range(n):
+        for a in range(k):
+            _triangular(whiten, strips[strip, a], half[a], True)
+            _triangular(back, half[a], filters[a], False)
+        solve_ratios(_products(half), _products(filters), values, mix, axes)
+        for a in range(k):
+            for s in range(wide):
+                weights[s] = mix[s, a]
+            for r in range(rank):
+                for s in range(wide):
+                    part = weights[s] * half[a, r, s]
+                    chosen[r, s] = chosen[r, s] + part if a else part
+        _triangular(root, chosen, output[0], False)
+        squares = _products(output)
+        for s in range(wide):
+            powers[strip * wide + s] = squares[s, 0, 0]
+    return powers
+
+
+@kernel
+def _triangular(panels: Matrix, columns: Matrix, out: Matrix, lower: bool) -> None:
+    """Make `out` the product of a lower or upper triangular matrix with `columns`."""
+    flat = out.reshape(-1)
+    for i in range(len(flat)):
+        flat[i] = 0
+    for group in range(len(panels)):
+        row = group * HIGH
+        first, count = (0, row + HIGH) if lower else (row, len(columns) - row)
+        add_tile(out, panels[group, first:], columns[first:], row, 0, 0, count)
+
+
+@kernel
+def _products(patterns: Matrix) -> Matrix:
+    """The products of each source's patterns with one another, (sources, axes, axes).
+
+    Always in double precision, since a filter's gain can differ 10⁴-fold between two axes.
+    """
+    k, rank, wide = patterns.shape
+    out, totals = np.empty((wide, k, k)), np.empty(HIGH * wide)
+    for i in range(k):
+        for j in range(i + 1):
+            left, right = patterns[i].reshape(-1, len(totals)), patterns[j].reshape(-1, len(totals))
+            totals[:] = 0.0
+            for r in range(rank // HIGH):  # several rows at a time make a loop worth vectorising
+                for c in range(len(totals)):
+                    totals[c] += np.float64(left[r, c]) * np.float64(right[r, c])
+            for s in range(wide):
+                total = 0.0
+                for c in range(s, len(totals), wide):
+                    total += totals[c]
+                out[s, i, j] = out[s, j, i] = total
+    return out

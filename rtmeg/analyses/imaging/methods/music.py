@@ -25,46 +25,56 @@ _LONGEST_PLANE = 4096
 
 
 def rap_scans(bases: Matrix, covariances: list[Matrix], subspaces: list[Matrix]) -> list[Estimate]:
-    """A scan of each subspace. They share one pass over `bases`, which is bound by memory."""
-    if not subspaces:
-        return []
-    ends = np.cumsum([subspace.shape[1] for subspace in subspaces])
-    seen = np.split(_overlaps(bases, np.hstack(subspaces)), ends[:-1], axis=2)
-    return [_scan(bases, *parts) for parts in zip(covariances, subspaces, seen, strict=True)]
-
-
-def _overlaps(bases: Matrix, columns: Matrix) -> Matrix:
+    """A scan of each subspace. They share each pass over `bases`, which is bound by memory."""
+    scans = [_Scan(bases, subspace) for subspace in subspaces]
     n, k, rank = bases.shape
-    return (bases.reshape(-1, rank) @ columns.astype(bases.dtype)).reshape(n, k, -1)
+    while waiting := [scan for scan in scans if len(scan.found) < scan.subspace.shape[1]]:
+        columns = [scan.wanted() for scan in waiting]
+        overlaps = bases.reshape(-1, rank) @ np.hstack(columns).astype(bases.dtype)
+        ends = np.cumsum([part.shape[1] for part in columns])
+        for scan, part, end in zip(waiting, columns, ends, strict=True):
+            own = overlaps[:, end - part.shape[1] : end].astype(float, order="C")
+            scan.find_next(part, own.reshape(n, k, -1))
+    return [scan.estimate(covariance) for scan, covariance in zip(scans, covariances, strict=True)]
 
 
-def _scan(bases: Matrix, covariance: Matrix, subspace: Matrix, seen: Matrix) -> Estimate:
-    """One source for each column of `subspace`, each sought with the earlier ones projected out.
+class _Scan:
+    """One source for each column of `subspace`, each sought with the earlier ones projected out."""
 
-    `seen` are the overlaps of `bases` with those columns. The map is the best subspace correlation
-    of any pass, and a source's value its RMS field.
-    """
-    n, k, rank = bases.shape
-    # The margin keeps a source that is all but projected out from winning on rounding.
-    below, seen = np.tile((1 + 1e-4) * np.eye(k), (n, 1, 1)), seen.astype(float, order="C")
-    patterns, best = np.zeros((rank, 0)), np.zeros(n)
-    found: list[Json] = []
-    for _ in range(subspace.shape[1]):
-        if found:
-            newest = np.linalg.qr(patterns)[0][:, -1:]
-            along = _overlaps(bases, newest).astype(float)
-            seen -= along * (newest.T @ subspace)
-            below -= row_products(along)
-        squared, mix = largest_ratio(row_products(seen), below)
+    def __init__(self, bases: Matrix, subspace: Matrix) -> None:
+        n, k, rank = bases.shape
+        self._bases, self.subspace = bases, subspace
+        # The margin keeps a source that is all but projected out from winning on rounding.
+        self._below = np.tile((1 + 1e-4) * np.eye(k), (n, 1, 1))
+        self._patterns, self._best = np.zeros((rank, 0)), np.zeros(n)
+        self.found: list[Json] = []
+
+    def wanted(self) -> Matrix:
+        """The columns whose overlaps with the bases it takes to find the next source."""
+        return np.linalg.qr(self._patterns)[0][:, -1:] if self.found else self.subspace
+
+    def find_next(self, columns: Matrix, overlaps: Matrix) -> None:
+        if self.found:
+            self._seen -= (overlaps.reshape(-1, 1) @ (columns.T @ self.subspace)).reshape(
+                self._seen.shape
+            )
+            self._below -= row_products(overlaps)
+        else:
+            self._seen: Matrix = overlaps
+        squared, mix = largest_ratio(row_products(self._seen), self._below)
         index, fit = int(squared.argmax()), np.sqrt(np.clip(squared, 0, 1))
-        pattern = mix[index] @ bases[index]
-        patterns = np.column_stack([patterns, pattern / max(np.linalg.norm(pattern), 1e-300)])
-        found.append({"index": index, "value": 0.0, "fit": float(fit[index])})
-        best = np.maximum(best, fit)
-    unmix = np.linalg.pinv(patterns)
-    for source, power in zip(found, np.diag(unmix @ covariance @ unmix.T), strict=True):
-        source["value"] = float(np.sqrt(max(power, 0.0)))
-    return Estimate(best, found)
+        pattern = mix[index] @ self._bases[index]
+        pattern /= max(np.linalg.norm(pattern), 1e-300)
+        self._patterns = np.column_stack([self._patterns, pattern])
+        self.found.append({"index": index, "value": 0.0, "fit": float(fit[index])})
+        self._best = np.maximum(self._best, fit)
+
+    def estimate(self, covariance: Matrix) -> Estimate:
+        """The map is the best subspace correlation of any pass, and a source's value its RMS field."""
+        unmix = np.linalg.pinv(self._patterns)
+        for source, power in zip(self.found, np.diag(unmix @ covariance @ unmix.T), strict=True):
+            source["value"] = float(np.sqrt(max(power, 0.0)))
+        return Estimate(self._best, self.found)
 
 
 class RapMusic(Method):
@@ -82,7 +92,7 @@ class RapMusic(Method):
         bases, self._positions = orthonormal(model.lead)[0], model.space.positions
         heard = max(1, int(bases.any(axis=(0, 2)).sum()))  # in a sphere, no third pattern is
         self._bases = bases[:, :heard].astype(np.float32, order="C")
-        products = row_products(np.ones((1, 1, 1)))
+        products = row_products(np.ones((1, heard, 1)))
         largest_ratio(products, products)  # compiles the kernels before the first sample
         if self.p is not None:
             # Adaptive cleaning turns an impulse into lasting interference on its sensor. As
@@ -148,7 +158,7 @@ class TfMusic(RapMusic):
         data = np.pad(data, ((0, 0), (self._plane.n - data.shape[1], 0)))  # cut short by a gap
         signal, rank = analytic(data), len(data)
         regions = self._boxes or self._plane.regions(signal, self.count or _MOST_SOURCES)
-        covariances, subspaces = [self._plane.covariance(signal, r) for r in regions], []
+        covariances, subspaces = self._plane.covariances(signal, regions), []
         wanted = max(rank - (self.count or 2), 0), rank - 1
         for covariance in covariances:
             if not np.isfinite(covariance).all():

@@ -13,16 +13,14 @@ _SWEEPS = 12  # convergence is quadratic, and takes about four
 def largest_ratio(above: Matrix, below: Matrix) -> tuple[Vector, Matrix]:
     """Per source, the most of `v·above·v / v·below·v`, and the `v` with `v·below·v = 1`."""
     values, vectors = np.empty(len(below)), np.empty(below.shape[:2])
-    _solve(*(np.require(m, float, ["C", "W"]) for m in (above, below)), values, vectors)
+    above, below = (np.require(m, float, ["C", "W"]) for m in (above, below))
+    solve_ratios(above, below, values, vectors, tuple(range(below.shape[1])))
     return values, vectors
 
 
 @kernel
 def row_products(rows: Matrix) -> Matrix:
-    """The products of each source's rows with one another, (n, k, k).
-
-    Always in double precision, since a filter's gain can differ 10⁴-fold between two axes.
-    """
+    """The products of each source's rows with one another, (n, k, k)."""
     n, k, size = rows.shape
     out = np.empty((n, k, k))
     for s in range(n):
@@ -30,15 +28,20 @@ def row_products(rows: Matrix) -> Matrix:
             for j in range(i + 1):
                 total = 0.0
                 for c in range(size):
-                    total += np.float64(rows[s, i, c]) * np.float64(rows[s, j, c])
+                    total += rows[s, i, c] * rows[s, j, c]
                 out[s, i, j] = out[s, j, i] = total
     return out
 
 
 @kernel
-def _solve(above: Matrix, below: Matrix, values: Vector, vectors: Matrix) -> None:
-    """Gram–Schmidt under `below`, and then Jacobi's rotations until `above` is diagonal."""
-    n, k, _ = below.shape
+def solve_ratios(
+    above: Matrix, below: Matrix, values: Vector, vectors: Matrix, axes: tuple[int, ...]
+) -> None:
+    """Gram–Schmidt under `below`, and then Jacobi's rotations until `above` is diagonal.
+
+    The number of `axes` is part of their type, so the loops over them are unrolled.
+    """
+    n, k = len(below), len(axes)
     basis, form, image = np.empty((k, k)), np.empty((k, k)), np.empty(k)
     for s in range(n):
         floor = 1e-300

@@ -4,7 +4,7 @@ A plane is (samples, bins), with bin `j` at `j / (2 bins)` cycles per sample.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from rtmeg.types import Matrix
 
@@ -16,8 +16,8 @@ _WEAKEST = 0.02  # of the first region's
 def analytic(data: Matrix) -> Matrix:
     """The analytic signal of each row, without its mean."""
     n = data.shape[1]
-    spectrum = np.fft.rfft(data - data.mean(axis=1, keepdims=True), 2 * n)
-    return np.fft.ifft(2 * spectrum, 2 * n)[:, :n].astype(np.complex64)
+    spectrum = fft.rfft(data - data.mean(axis=1, keepdims=True), 2 * n)
+    return fft.ifft(2 * spectrum, 2 * n)[:, :n].astype(np.complex64)
 
 
 class Plane:
@@ -28,26 +28,33 @@ class Plane:
         self.bins = 4 * most
         times, lags = np.meshgrid(np.arange(n), np.arange(-most, most + 1), indexing="ij")
         inside = (np.abs(lags) <= times) & (np.abs(lags) < n - times)
-        self._times, self._lags = times[inside], lags[inside]
-        self._pairs = self._times + self._lags, self._times - self._lags
-        self._taper = np.cos(0.5 * np.pi * self._lags / (most + 1)) ** 2
+        times, lags = times[inside], lags[inside]
+        self._cells = times * self.bins + lags % self.bins
+        self._pairs = times + lags, times - lags
+        self._taper = np.cos(0.5 * np.pi * lags / (most + 1)) ** 2
 
     def power(self, signal: Matrix) -> Matrix:
         """The distribution summed over channels."""
         products = np.zeros((self.n, self.bins), np.complex64)
-        products[self._times, self._lags] = self._taper * (signal.T @ signal.conj())[self._pairs]
-        return np.fft.fft(products).real
+        products.ravel()[self._cells] = self._taper * (signal.T @ signal.conj())[self._pairs]
+        return fft.fft(products).real
 
-    def covariance(self, signal: Matrix, region: Matrix) -> Matrix:
-        """The real part of the spatial distribution, summed over a region and scaled as a covariance."""
-        weights = np.zeros((self.n, self.n), np.complex64)
-        weights[self._pairs] = self._taper * np.fft.fft(region)[self._times, self._lags]
-        # Lags pair even samples with even ones, and odd with odd.
-        halves = [np.ascontiguousarray(signal[:, first::2]) for first in (0, 1)]
-        weighted = [half @ weights[i::2, i::2].copy() for i, half in enumerate(halves)]
-        # Read as real numbers, two rows multiply to the real part of their Hermitian product.
-        left, right = (np.hstack(parts).view(np.float32) for parts in (weighted, halves))
-        return left @ right.T / (2 * self.n * self.bins)
+    def covariances(self, signal: Matrix, regions: list[Matrix]) -> list[Matrix]:
+        """The real part of the spatial distribution, summed over each region, as a covariance."""
+        # Lags pair even samples with even ones, and odd with odd, so the even ones are put first.
+        halves = slice((self.n + 1) // 2), slice((self.n + 1) // 2, None)
+        place = np.arange(self.n) // 2 + np.arange(self.n) % 2 * halves[1].start
+        ordered = signal.take(place.argsort(), 1)
+        cells = self.n * place[self._pairs[0]] + place[self._pairs[1]]
+        weights, weighted = np.zeros((self.n, self.n), np.complex64), np.empty_like(ordered)
+        found, taper = [], (self._taper / (2 * self.n * self.bins)).astype(np.float32)
+        for region in regions:
+            weights.ravel()[cells] = taper * fft.fft(region.astype(np.float32)).take(self._cells)
+            for half in halves:
+                np.matmul(ordered[:, half], weights[half, half], out=weighted[:, half])
+            # Read as real numbers, two rows multiply to the real part of their Hermitian product.
+            found.append(weighted.view(np.float32) @ ordered.view(np.float32).T)
+        return found
 
     def box(self, start: float, stop: float, low: float, high: float) -> Matrix:
         """A region given in samples and cycles per sample, at least one cell in size."""
