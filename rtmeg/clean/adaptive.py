@@ -70,6 +70,7 @@ class PowerGain:
             self._seen.append((plain, data[:, some], out[:, some].copy()))
         self._next = (self._next - data.shape[1]) % self._interval
 
+    @np.errstate(all="ignore")
     def end_hop(self) -> float:
         """The ratio, which is 1 until a window has been seen."""
         seen, self._seen, pairs = self._seen, [], []
