@@ -27,6 +27,6 @@ def defer_numpy_tools() -> None:
 
 
 def return_freed_memory() -> None:
-    """Setting up needs large matrices for a moment, and glibc keeps their pages unless it is asked."""
+    """glibc keeps the pages of what was needed for a moment, as in setting up, unless it is asked."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

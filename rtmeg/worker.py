@@ -6,17 +6,19 @@ import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from importlib import import_module
 from pathlib import Path
 
 from rtmeg.errors import InputError
-from rtmeg.footprint import defer_numpy_tools
+from rtmeg.footprint import defer_numpy_tools, return_freed_memory
 from rtmeg.runtime.link import Contact, Dismissed, Link
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDERS
 from rtmeg.transport.sockets import Keys
 
 _MODULES = {ACQUISITION: "acquisition", CLEAN: "cleaning"} | dict.fromkeys(RECORDERS, "recording")
+_TIDY_SECONDS = 10.0
 
 
 def main() -> int:
@@ -73,10 +75,13 @@ def _watch_parent(link: Link, parent: int) -> None:
 def _display(link: Link) -> None:
     from rtmeg.display.app import run_display
 
-    dismissed = False
+    dismissed, tidied = False, time.monotonic()
 
     def tick() -> bool:
-        nonlocal dismissed
+        nonlocal dismissed, tidied
+        if time.monotonic() > tidied + _TIDY_SECONDS:  # messages pile up whenever it is held up
+            tidied = time.monotonic()
+            return_freed_memory()
         if link.report.state == "starting":
             link.ready()
         try:
