@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import signal
+from dataclasses import replace
 from types import SimpleNamespace
 
 import mne
@@ -11,13 +12,15 @@ import numpy as np
 import psutil
 import pytest
 
-from rtmeg import InputError
+from rtmeg import Event, InputError, Result
 from rtmeg.cli.keyboard import understood
 from rtmeg.config.runtime import DaySettings
 from rtmeg.folder import naming
 from rtmeg.folder.recover import recover
 from rtmeg.jobs.job import Job
-from rtmeg.runtime.day.desk import Desk
+from rtmeg.runtime.day.desk import Desk, Label
+from rtmeg.runtime.day.past import Past
+from rtmeg.runtime.day.take import Take
 from rtmeg.runtime.journal import Journal
 from rtmeg.runtime.link import Contact
 from rtmeg.runtime.plan import Plan
@@ -106,6 +109,18 @@ def test_a_remote_recorder_that_is_late_is_not_taken_for_one_that_has_written(ca
     runs = SimpleNamespace(current=None, alarms=list, status=DayStatus)
     status, _ = describe_run(Plan(Job(), None, False), stages, Journal(), runs)
     assert status.stages["recorder"].sample == sample
+
+
+def test_a_loss_that_reaches_past_a_run_counts_only_as_far_as_its_end(tmp_path):
+    loss = Result.of_event(Event(150, "loss", "they had left the ring", 1000, "recorder"))
+    stages = {"clean": Stage(Contact("clean", "", 0), True)}
+    take, past = Take(1, Label(DaySettings(), tmp_path), 100, stages), Past(None, 5000)
+    take.run = replace(take.run, start=100, stop=200)
+    take.add([loss])
+    past.add(loss)
+    take.end_at(200, 0.0)
+    assert take.journal.unrecorded == 50
+    assert not list(past.recent())  # or the next run would count it beside its own
 
 
 def test_runs_count_on_from_the_highest_whatever_its_capitals(tmp_path):

@@ -4,18 +4,20 @@ from collections import deque
 from collections.abc import Iterator
 
 from rtmeg.folder.before import LeadIn
+from rtmeg.runtime.protocol import RECORDERS
 from rtmeg.sensors.array import SensorArray
 from rtmeg.stream.block import CLEANING, OPERATOR, Event, Result
 from rtmeg.stream.shift import event_of
 from rtmeg.types import Matrix
 
 _MOST_WARNINGS = 10
-_PASSING = (
-    "marker",
-    "baseline",
-    "arm",
-    "disarm",
-)  # the operator's events that no later run takes on
+# The operator's events that no later run takes on.
+_PASSING = ("marker", "baseline", "arm", "disarm")
+
+
+def end_of(result: Result) -> int:
+    length: int = result.values["length"] if result.topic == "event" else 0
+    return result.sample + length
 
 
 class Past:
@@ -28,8 +30,10 @@ class Past:
         self._states: deque[tuple[int, Matrix]] = deque()
 
     def add(self, result: Result) -> None:
+        if result.values.get("kind") == "loss" and result.values.get("source") in RECORDERS:
+            return  # a recorder finds for each run anew what it lacks
         self._recent.append(result)
-        while self._end_of(self._recent[0]) < result.sample - self._span:
+        while end_of(self._recent[0]) < result.sample - self._span:
             self._note(self._recent.popleft(), self._older)
 
     def add_state(self, sample: int, state: Matrix | None) -> None:
@@ -78,11 +82,6 @@ class Past:
             if result.sample < sample:
                 self._note(result, found)
         return list(found.values())
-
-    @staticmethod
-    def _end_of(result: Result) -> int:
-        length: int = result.values["length"] if result.topic == "event" else 0
-        return result.sample + length
 
     @staticmethod
     def _note(result: Result, found: dict[tuple[str, ...], Event]) -> None:

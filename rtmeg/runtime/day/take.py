@@ -11,7 +11,7 @@ from rtmeg.folder import before, naming
 from rtmeg.folder.run_folder import RunFolder
 from rtmeg.runtime import latency
 from rtmeg.runtime.day.desk import Label
-from rtmeg.runtime.day.past import Past
+from rtmeg.runtime.day.past import Past, end_of
 from rtmeg.runtime.journal import Journal, Totals, typical
 from rtmeg.runtime.plan import Plan
 from rtmeg.runtime.protocol import ACQUISITION, CLEAN, DISPLAY, RECORDERS, Run
@@ -73,7 +73,7 @@ class Take:
         if run.start is None:
             return
         for result in results:
-            if run.end is None and run.stop is not None and result.sample >= run.stop:
+            if run.end is None and run.stop is not None and end_of(result) >= run.stop:
                 self._held.append(result)
             elif run.end is None or result.sample < run.end:
                 for moved in shifted_results([self._clipped(result)], -run.start):
