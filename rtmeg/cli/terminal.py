@@ -89,11 +89,15 @@ class Terminal:
             if now < self._said.get((kind, event.source), 0):
                 return
             self._said[kind, event.source] = now + 5
+        if kind in ("arm", "disarm"):  # during a baseline, no result comes to correct the last
+            self._latest.pop("phase", None)
         length = f" ({event.length} samples)" if event.length else ""
         if kind in _LOUD + _QUIET:
             label = "ALARM" if kind == "fault" else kind
             seconds = event.sample / self._sfreq if self._sfreq else 0.0
-            self._say(f"{label} at {seconds:.2f} s: {event.value}{length}", kind in _LOUD)
+            self._say(
+                f"{label} at {seconds:.2f} s: {event.value}{length}".rstrip(": "), kind in _LOUD
+            )
 
     def _show_status(self, status: Status) -> None:
         line = self._status_line(status)

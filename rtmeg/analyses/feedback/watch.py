@@ -16,10 +16,8 @@ MUSCLE, FLAT = "muscle", "flat signal"
 _SECONDS, _ENOUGH_SHAPES = (0.1, 0.2), 8  # the longer look is for a band too narrow for the shorter
 _SHORTEST_HOLD = 0.15
 _LOUDEST = 8  # signals that are judged together
-_STIRRED, _LOPSIDED = (
-    1.7,
-    30.0,
-)  # the weaker half over its usual power; the stronger over the weaker
+# The weaker half over its usual power; the stronger over the weaker.
+_STIRRED, _LOPSIDED = 1.7, 30.0
 _CLICK = 0.4  # share of all change that lies in one step
 _HARMLESS, _RUINOUS = 0.1, 2.0  # muscle's power density over the usual one in the trained band
 _DEAD = 1e-5  # of the usual power

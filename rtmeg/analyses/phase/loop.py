@@ -179,10 +179,8 @@ class Phase(WindowedAnalysis):
         results = [Result("phase", sample, values | {"armed": int(self.armed)}, flags)]
         strong = min(estimate.strength, estimate.lasting / _LASTING) >= s.strength
         sure, aim = estimate.uncertainty_ahead <= radians(s.uncertainty), schedule.aim
-        ready, frequency = (
-            self.armed and not (flags or self._tense) and strong and sure,
-            self._rhythm.design.frequency,
-        )
+        ready = self.armed and not (flags or self._tense) and strong and sure
+        frequency = self._rhythm.design.frequency
         if ready and (pulse := schedule.decide(sample, estimate.ahead, frequency)):
             self.hits.expect(pulse, aim)
             stop = pulse.sample + whole_samples(s.blank, self.array.sfreq)

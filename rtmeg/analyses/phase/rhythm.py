@@ -12,10 +12,8 @@ from rtmeg.types import Matrix, Vector
 
 _FEWEST, _MEMORY = 8, 100  # segments, which overlap by three quarters
 _SMOOTHING = 2.0  # the smoothed spectrum counts as this many segments
-_CHECKS, _LASTING = (
-    100,
-    5,
-)  # the memories of the calibration, in checks, and of the power, in windows
+# The memories of the calibration, in checks, and of the power, in windows.
+_CHECKS, _LASTING = 100, 5
 
 
 class Estimate(NamedTuple):
@@ -73,11 +71,8 @@ class Rhythm:
         if self._taken is None or self._lesson:
             return
         waves = np.fft.rfft((self._taken - self._taken.mean(axis=1, keepdims=True)) * self._taper)
-        new, direction, segments = (
-            (waves[:, None] * waves.conj()).real,
-            self.direction,
-            self._segments + 1,
-        )
+        new = (waves[:, None] * waves.conj()).real
+        direction, segments = self.direction, self._segments + 1
         if not 0 < direction @ new.sum(axis=2) @ direction < inf:
             return
         spectra = self._spectra + (new - self._spectra) / min(segments, _MEMORY)
