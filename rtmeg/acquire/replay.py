@@ -66,6 +66,7 @@ class ReplayDriver(PacedDriver):
             if 0 < (wait := halfway - clock.monotonic()) < timeout:
                 time.sleep(wait)
                 self._turn_page(start, stop, limit)
+                self._page = np.asfortranarray(self._page)  # each block in one piece of memory
                 timeout -= wait
         return super().read(timeout)
 

@@ -132,6 +132,16 @@ class Chain:
         elif step := self._schedule.busy_step:
             step.work()
 
+    def rehearse(self) -> None:
+        """Run the last block through the matrices again, to bring them into the caches.
+
+        It changes nothing.
+        """
+        data = self._finite.last
+        self._exclusions.rehearse(data)
+        for step in self._schedule.all_steps:
+            step.rehearse(data)
+
     def _keep_time(self) -> None:
         if self.position == self._due:
             self._advance(self._due)

@@ -70,6 +70,10 @@ class Exclusions:
         monitor.learn(data, usable)
         return data
 
+    def rehearse(self, data: Matrix) -> None:
+        if self._monitor:
+            self._monitor.rehearse(data)
+
     def review(self, sample: int) -> None:
         """Exclude the channels that failed in the last hop, and take back those that recovered."""
         if not self._monitor:

@@ -27,7 +27,7 @@ class FiniteSamples:
     """Replaces each signal's non-finite samples by its last finite one."""
 
     def __init__(self, array: SensorArray) -> None:
-        self._array, self._last = array, np.zeros((len(array), 1))
+        self._array, self.last = array, np.zeros((len(array), 1))
 
     def parts(self, block: Block) -> list[tuple[Block, list[str]]]:
         """A copy of the block in parts, each with the channels that are held throughout it."""
@@ -36,11 +36,11 @@ class FiniteSamples:
         copy = Block(block.start, data, tuple(block.events), block.flags, None, block.arrived)
         parts = [(copy, [])] if _is_finite(data) else self._held(copy)
         if data.shape[1]:
-            self._last = copy.data
+            self.last = copy.data
         return parts
 
     def _held(self, block: Block) -> list[tuple[Block, list[str]]]:
-        data, signals = np.column_stack([self._last[:, -1], block.data]), self._array.signals
+        data, signals = np.column_stack([self.last[:, -1], block.data]), self._array.signals
         missing = np.zeros(data.shape, dtype=bool)
         missing[signals] = ~(np.abs(data[signals]) < _ABSURD)
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(data.shape[1])), axis=1)

@@ -131,6 +131,11 @@ class Monitor:
                     return start - 1, str(self.names[channel])
         return n, None
 
+    def rehearse(self, data: Matrix) -> None:
+        """Do the arithmetic of `screen`, but keep nothing of it."""
+        if self._model:
+            first_outlier(*self._model, self._picks, data, data)
+
     def learn(self, data: Matrix, screened: bool = False) -> None:
         self._calm &= screened
         self.hops.add(data)

@@ -101,6 +101,11 @@ class Step(ABC):
         """The cleaned samples, as a new array."""
         return data if self.factor is None else self._apply_factor(self.factor, data)
 
+    def rehearse(self, data: Matrix) -> None:
+        """Do the arithmetic of `transform`, but keep nothing of it."""
+        if self.factor is not None:
+            self._apply_factor(self.factor, data)
+
     @cached_property
     def _apply_factor(self) -> Callable[[Factor, Matrix], Matrix]:
         """Imported late: every process imports the steps for their settings, and few need numba."""

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 
 import zmq
 
+from rtmeg import clock
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import RECORDERS, Server
+from rtmeg.runtime.rehearsals import Rehearsals
 from rtmeg.runtime.stream_server import QUEUE, lane_name
 from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.operator import Factor, Operator
@@ -42,6 +44,7 @@ class StreamClient:
         self._pushes: Lane | Inlet | None = None
         self._requests: zmq.Socket | None = None
         self._behind = True
+        self._rehearsals, self._received = Rehearsals(self.rest), 0.0
         self._operator_known_at: int | None = None  # the end of this server's last block
         self._factors: dict[int, Factor] = {}
         self._operator: tuple[object, Operator | None] = (None, None)
@@ -67,6 +70,10 @@ class StreamClient:
         """Leave the cores to the later stages for a moment. True if there is more to receive."""
         return not self._pushes or self._behind or self._pushes.wait(milliseconds)
 
+    def rehearse(self, work: Callable[[], object] | None) -> None:
+        """After a batch of blocks: do `work`, if there is any, just before the next one is due."""
+        self._rehearsals.hold(self._received, work)
+
     def rewind(self, position: int) -> None:
         """Ask for the samples from `position` again."""
         self.position, self._behind, self.ended = position, True, False
@@ -89,6 +96,7 @@ class StreamClient:
             self._behind = True
             self.ended = not blocks and self.topic in self._link.directive.closed
             time.sleep(_IDLE_MS / 1000)
+        self._received = clock.monotonic()
         return blocks
 
     def _drain(self, blocks: list[Block], ready: bool) -> None:

@@ -12,7 +12,14 @@ from rtmeg.runtime.ring import Ring
 from rtmeg.sensors.operator import Factor, Operator
 from rtmeg.stream.block import Block
 from rtmeg.transport.lanes import LaneServer, give_way
-from rtmeg.transport.payloads import checked, encode_block, encode_factor, encode_sequel, joined
+from rtmeg.transport.payloads import (
+    Parts,
+    checked,
+    encode_block,
+    encode_factor,
+    encode_sequel,
+    joined,
+)
 from rtmeg.transport.sockets import send, waiting
 from rtmeg.transport.wire import MalformedMessage, Message, decode, encode
 from rtmeg.types import Json
@@ -70,7 +77,7 @@ class StreamServer:
             if self._has_subscribers():
                 send(self._hub, encode_block(self.topic, piece, self._operator_fields))
 
-    def _push(self, parts: tuple[bytes, ...]) -> None:
+    def _push(self, parts: Parts) -> None:
         for lanes in self._lanes:
             if lanes.readers:
                 lanes.send(*parts)

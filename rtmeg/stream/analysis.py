@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -69,6 +70,13 @@ class Analysis(ABC):
 
     def expect(self, operator: Operator) -> None:  # noqa: B027
         """Between blocks, get ready for an operator that is about to come. It changes no result."""
+
+    def rehearsal(self, n_samples: int) -> Callable[[], list[Result]] | None:
+        """If the next so many samples will give a result, a way to go through that work beforehand.
+
+        It only brings code and matrices into the caches, and must change nothing.
+        """
+        return None
 
     def stamp(self, result: Result, age: float) -> None:  # noqa: B027
         """Amend a result that is about to be published, `age` seconds after its sample arrived."""

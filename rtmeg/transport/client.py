@@ -58,6 +58,8 @@ class Subscription:
 
     def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None after `timeout` seconds. The last one's topic is "end"."""
+        if self._socket.closed:
+            raise InputError("This subscription is closed, as it is after a loop. Subscribe again.")
         deadline = None if timeout is None else time.monotonic() + timeout
         while True:
             left = -1 if deadline is None else math.ceil(1e3 * max(0, deadline - time.monotonic()))

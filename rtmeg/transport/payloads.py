@@ -13,7 +13,9 @@ from rtmeg.types import Json, Matrix
 
 _FIELD_ERRORS = (KeyError, TypeError, ValueError, AttributeError, OverflowError)
 _FLOAT = np.dtype("<f8")
-_SEQUEL = struct.Struct("<8xqqd")  # in place of a topic; start, flags, arrived
+# A zero in place of a topic; whether it goes sample by sample; start, flags and arrived.
+_SEQUEL = struct.Struct("<x?6xqqd")
+Parts = tuple[bytes, ...]  # of one frame
 RUN = "_run"  # under --preview, says for which run an analysis made a result
 _ENVELOPE = (RUN, "v", "sample", "time", "flags", "arrived", "age", "dtype", "shape")
 
@@ -45,7 +47,7 @@ def decode_block(message: Message, n_channels: int) -> Block:
         )
 
 
-def joined(frames: list[bytes]) -> tuple[bytes, ...]:
+def joined(frames: list[bytes]) -> Parts:
     """The parts of a message as it goes between stages, in one frame."""
     return frames[0], b"\0", frames[1], b"\0", frames[2]
 
@@ -56,18 +58,23 @@ def decode_joined(frame: bytes, n_channels: int) -> Block | Message:
     return decode(frame.split(b"\0", 2))
 
 
-def encode_sequel(block: Block) -> tuple[bytes, ...]:
-    """As `joined`, but without JSON, for a block with no events and its predecessor's operator."""
+def encode_sequel(block: Block) -> Parts:
+    """As `joined`, but without JSON, for a block with no events and its predecessor's operator.
+
+    The samples go in the order in which the driver laid them out.
+    """
     samples = block.data.astype(_FLOAT, copy=False)
-    return _SEQUEL.pack(block.start, block.flags, block.arrived), samples.tobytes()
+    head = _SEQUEL.pack(samples.flags.f_contiguous, block.start, block.flags, block.arrived)
+    return head, samples.tobytes("A")
 
 
 def decode_sequel(frame: bytes, n_channels: int) -> Block:
     n, rest = divmod(len(frame) - _SEQUEL.size, 8 * n_channels)
     if n < 1 or rest:
         raise MalformedMessage(f"not a block of {n_channels} channels")
-    start, flags, arrived = _SEQUEL.unpack_from(frame)
-    data: Matrix = np.ndarray((n_channels, n), _FLOAT, frame, _SEQUEL.size)
+    by_sample, start, flags, arrived = _SEQUEL.unpack_from(frame)
+    strides = (8, 8 * n_channels) if by_sample else None
+    data: Matrix = np.ndarray((n_channels, n), _FLOAT, frame, _SEQUEL.size, strides)
     return Block(start, data, (), flags, None, arrived)
 
 

@@ -9,7 +9,7 @@ from rtmeg.clean import intersection
 
 
 @pytest.mark.parametrize("calls", [1, 100])
-def test_catching_up_changes_no_sample(calls, monkeypatch):
+def test_catching_up_and_rehearsing_change_no_sample(calls, monkeypatch):
     monkeypatch.setattr(intersection, "_SLICE", 1)  # as for a large array: several sets in a hop
     simulation = Simulation(sensors=40, near=2e-10)
     samples = simulation.read(2000)
@@ -24,6 +24,7 @@ def test_catching_up_changes_no_sample(calls, monkeypatch):
         for _ in range(calls):
             slices += pausing.due
             pausing.catch_up()
+        pausing.rehearse()
         assert calls == 1 or not pausing.due
     cleaned = np.hstack([piece.data for piece in pieces])
     np.testing.assert_allclose(cleaned, hurried(samples), rtol=0, atol=1e-17)

@@ -10,9 +10,11 @@ from rtmeg.runtime.ring import Ring
 from rtmeg.transport.payloads import (
     decode_block,
     decode_factor,
+    decode_joined,
     decode_result,
     decode_sequel,
     encode_block,
+    encode_sequel,
 )
 from rtmeg.transport.wire import MalformedMessage, decode, encode
 
@@ -78,10 +80,19 @@ def test_any_message_decodes_or_is_called_malformed(changes, payload, junk):
 @given(st.binary(max_size=72))
 def test_any_frame_is_a_whole_block_or_is_called_malformed(frame):
     if len(frame) in (48, 64):
-        assert decode_sequel(frame, 2).data.tobytes() == frame[32:]
+        assert decode_sequel(frame, 2).data.tobytes("F" if frame[1] else "C") == frame[32:]
     else:
         with pytest.raises(MalformedMessage):
             decode_sequel(frame, 2)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("columns", [slice(None), slice(1, 3), slice(2, 3), slice(None, None, 2)])
+def test_a_block_crosses_between_stages_in_any_layout(order, columns):
+    data = np.array(np.arange(12.0).reshape(3, 4), order=order)[:, columns]
+    block = decode_joined(b"".join(encode_sequel(Block(7, data, flags=2, arrived=1.5))), 3)
+    assert (block.start, block.flags, block.arrived) == (7, 2, 1.5)
+    assert block.data.tolist() == data.tolist()
 
 
 @pytest.mark.parametrize(("channels", "sfreq"), [(3000, 1000), (1, 1e9), (1, float("nan"))])

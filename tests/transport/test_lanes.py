@@ -110,6 +110,8 @@ def test_a_result_comes_before_the_hub_has_it_and_only_once(run):
     assert [run.hear(), run.hear(), run.hear()] == [1, 2, 2]
     run.late(1, 2, 2, 3)
     assert run.rest() == [3]
+    with pytest.raises(rtmeg.InputError, match="closed"):
+        run.hear()
 
 
 def test_an_early_copy_that_comes_late_is_left_out(run):

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from math import hypot, inf, isnan, nan, sqrt
 
 import numpy as np
@@ -11,6 +12,7 @@ from rtmeg.analyses.dipole.noise import Probes, probes_of
 from rtmeg.analyses.dipole.refine import dominant_component
 from rtmeg.analyses.dipole.verdict import Dipole, Pair
 from rtmeg.localize.inverse import BASELINE_KEYS, InverseAnalysis
+from rtmeg.localize.sliding import slid
 from rtmeg.stream.block import Flag, Result
 from rtmeg.types import Json, Matrix, Vector
 
@@ -120,6 +122,24 @@ class DipoleAnalysis(InverseAnalysis):
                 rows = [self._placed(row) for row in _rows(pair, amplitude)]
                 return [result, Result("pair", sample, {"rows": rows})]
         return [result]
+
+    def rehearsal(self, n_samples: int) -> Callable[[], list[Result]] | None:
+        ending = (self.window - 1 - (self.position or 0)) % self.hop < n_samples
+        return partial(self._rehearse, n_samples) if ending and self.active else None
+
+    def _rehearse(self, n_samples: int) -> list[Result]:
+        window = self.newest
+        if self._cached.shape != (self.rank, self.window) or window.shape[1] < self.window:
+            return []
+        slid(self._cached, self.whitener, self._offset, window[:, -n_samples:], self.window)
+        white = self.steady(self._cached)
+        pattern, course = np.empty(self.rank), np.empty(self.window)
+        amplitude, share = dominant_component(white, pattern, course)
+        if not 0 < amplitude < inf:
+            return []
+        power = amplitude * amplitude * self.window
+        dipole, values = self._measure(pattern, amplitude, share, power, self._probes.recent)
+        return [Result("dipole", 0, values, verdict.doubts(dipole))]
 
     def fit(self, whitened: Matrix) -> Json:
         """The dipole for whitened samples, (rank, n); all NaN if they hold no pattern."""

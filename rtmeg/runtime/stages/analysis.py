@@ -2,6 +2,8 @@
 
 import os
 import time
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from math import inf
 from pathlib import Path
@@ -18,8 +20,8 @@ from rtmeg.runtime.stages.per_run import PerRun
 from rtmeg.runtime.stream_client import StreamClient
 from rtmeg.runtime.tasks import Task
 from rtmeg.stream.analysis import Analysis
-from rtmeg.stream.block import Block, Flag
-from rtmeg.transport.payloads import pack_arrays, unpack_arrays
+from rtmeg.stream.block import Block, Flag, Result
+from rtmeg.transport.payloads import encode_result, pack_arrays, unpack_arrays
 
 _COST_MEMORY = 3.0  # seconds of stream
 
@@ -146,3 +148,11 @@ def _follow(
             )
             link.announce(client.position - 1, "skip", message)
             announced, announced_at = analysis.skipped, time.monotonic()
+        if blocks:
+            rehearsal = analysis.rehearsal(blocks[-1].data.shape[1])
+            client.rehearse(rehearsal and partial(_rehearse, rehearsal))
+
+
+def _rehearse(rehearsal: Callable[[], list[Result]]) -> None:
+    for result in rehearsal():
+        encode_result(result, 1.0, 0.0, 0.0)

@@ -73,6 +73,8 @@ def run(link: Link) -> None:
         if measuring:
             link.report.shielding, measured = meter.db(), client.position
         witness.attend()
+        if blocks:
+            client.rehearse(chain.rehearse)
     server.end()
     witness.finish()
     link.report.shielding = meter.db()

@@ -4,6 +4,7 @@ A replay builds the same instance and gives it the same samples, so it finds the
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -76,6 +77,9 @@ class PerRun(Analysis):
 
     def expect(self, operator: Operator) -> None:
         self._inner.expect(operator)
+
+    def rehearsal(self, n_samples: int) -> Callable[[], list[Result]] | None:
+        return self._inner.rehearsal(n_samples)
 
     def _wrap(self) -> None:
         self._wrapped = self._inner.checkpoint

@@ -128,6 +128,19 @@ def test_drift_is_turned_down_but_a_slow_source_is_kept():
     assert_same(fit(learn_noise=True)(slow), fit()(slow))
 
 
+def test_a_rehearsal_fits_when_a_window_is_about_to_end_and_changes_nothing():
+    samples = (amid_brain() + source(20))[:, :1500]
+    samples[:, 700:720] = np.nan
+    plain, rehearsing, fitted = fit(learn_noise=True), fit(learn_noise=True), 0
+    for start in range(0, 1500, 10):
+        rehearsal = rehearsing.rehearsal(10)
+        fitted += len(rehearsal()) if rehearsal else 0
+        expected, results = (one(samples[:, start : start + 10]) for one in (plain, rehearsing))
+        assert bool(rehearsal) == bool(results) or start < plain.window
+        np.testing.assert_equal(*([r.values for r in own] for own in (results, expected)))
+    assert fitted > 0.8 * 1500 / max(10, plain.hop)
+
+
 def test_what_was_learnt_ignores_blocks_and_pauses_and_survives_a_restart():
     samples = (amid_brain() + source(20))[:, :1500]
     check_processor(lambda _: fit(learn_noise=True), (ARRAY, samples))
