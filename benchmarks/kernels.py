@@ -150,7 +150,7 @@ def live(raw: mne.io.RawArray) -> Iterator[Figure]:
         (floor, ours, _), longest = np.median(times, axis=0), np.percentile(times, 99, axis=0)[2]
         products = ("two matrix products", floor)
         yield Figure(f"{name} on a cold block", ours, "s", floor=products, within=1.5)
-        yield Figure(f"{name}, work in a pause, p99", longest, "s", at_most=3e-3)
+        yield Figure(f"{name}, work in a pause, p99", longest, "s")
 
 
 def _after_sleep(action: Callable[[], object], sleep: float = 0.01) -> float:

@@ -1,6 +1,7 @@
 """The algebra of the temporal extension, in slices that each fit into the pause after a block."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -119,17 +120,24 @@ class Split:
         among += _LOAD * np.vdot(among, inverse) * white
         own += _LOAD * np.trace(own) * np.eye(len(own))
         yield
-        prediction = _solve(among, shared)
+        predicted, weights_for = _regression(among, shared)
         squared, directions = eigh(
-            shared.T @ prediction, own, subset_by_value=(correlation**2, np.inf), check_finite=False
+            predicted, own, subset_by_value=(correlation**2, np.inf), check_finite=False
         )
-        mixes = (prediction @ directions / np.sqrt(squared)).T
+        mixes = (weights_for(directions) / np.sqrt(squared)).T
         waveforms = np.empty((len(mixes), len(covariance)))
         waveforms[:, most], waveforms[:, few] = mixes, -mixes @ mix
         return waveforms
 
 
-def _solve(covariance: Matrix, right: Matrix) -> Matrix:
-    """The rounding of a strong field can leave a covariance indefinite, which Cholesky refuses."""
-    _, solution, failed = lapack.dposv(covariance.T, right, lower=1)
-    return np.linalg.solve(covariance, right) if failed else solution
+def _regression(among: Matrix, shared: Matrix) -> tuple[Matrix, Callable[[Matrix], Matrix]]:
+    """Predict some signals from others, which have the covariance `among` and `shared` with them.
+
+    Returns the prediction's covariance, and what gives the weights that predict a mix of the signals.
+    """
+    root, failed = lapack.dpotrf(among.T, lower=1, clean=0)
+    if failed:  # the rounding of a strong field can leave a covariance indefinite
+        weights = np.linalg.solve(among, shared)
+        return shared.T @ weights, lambda mixes: weights @ mixes
+    white = blas.dtrsm(1.0, root, shared.T, side=1, lower=1, trans_a=1)
+    return white @ white.T, lambda mixes: blas.dtrsm(1.0, root, white.T @ mixes, lower=1, trans_a=1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtmeg.kernels import BOOL, INDICES, MATRIX, SAMPLES, kernel, kernel_for
 from rtmeg.sensors.operator import Factor
+from rtmeg.stream.tiles import HIGH, WIDE, add_tile
 from rtmeg.types import Indices, Matrix
 
 _FEW = 20  # samples
@@ -49,6 +50,23 @@ def multiply(vectors: Matrix, matrix: Matrix) -> Matrix:
     return out
 
 
+@kernel
+def _times(matrix: Matrix, padded: Matrix) -> Matrix:
+    """`matrix @ padded`, both row-major, where the latter's width is a multiple of `WIDE`."""
+    m, out = len(matrix), np.zeros((len(matrix), padded.shape[1]))
+    if m < HIGH:
+        for row, c, t in np.ndindex(m, len(padded), padded.shape[1]):
+            out[row, t] += matrix[row, c] * padded[c, t]
+        return out
+    for row in range(0, m, HIGH):
+        if row + HIGH > m:  # the last tile goes over some rows again
+            row = m - HIGH
+            out[row:] = 0.0
+        for column in range(0, padded.shape[1], WIDE):
+            add_tile(out, matrix.T, padded, row, column, row, len(padded))
+    return out
+
+
 @kernel_for(MATRIX, SAMPLES)
 def _product(matrix: Matrix, data: Matrix) -> Matrix:
     if matrix.shape[1] != len(data):
@@ -77,15 +95,15 @@ def _apply(
     if not (fitting and _within(rows, len(data)) and _within(cols, len(data))):
         raise ValueError("The samples do not have the factor's channels.")
     n = data.shape[1]
-    vectors, out = np.empty((n, len(cols))), np.empty(data.shape)
+    padded, out = np.zeros((len(cols), -(-n // WIDE) * WIDE)), np.empty(data.shape)
     for c in range(len(cols)):
         for t in range(n):
-            vectors[t, c] = data[cols[c], t]
-    mixed = multiply(multiply(vectors, right), left)
+            padded[c, t] = data[cols[c], t]
+    mixed = _times(left, _times(right, padded))
     for c in range(len(data)):
         for t in range(n):
             out[c, t] = data[c, t]
     for r in range(len(rows)):
         for t in range(n):
-            out[rows[r], t] = mixed[t, r] + (data[rows[r], t] if keep else 0.0)
+            out[rows[r], t] = mixed[r, t] + (data[rows[r], t] if keep else 0.0)
     return out

@@ -7,8 +7,8 @@ from math import sqrt
 
 import numpy as np
 
-from rtmeg.analyses.tiles import HIGH, WIDE, add_tile
 from rtmeg.kernels import kernel
+from rtmeg.stream.tiles import HIGH, WIDE, add_tile
 from rtmeg.types import Matrix, Vector
 
 

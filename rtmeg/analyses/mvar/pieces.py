@@ -7,8 +7,8 @@ from numba import types
 from numpy.lib.stride_tricks import as_strided
 
 from rtmeg.analyses.mvar.cholesky import add, cholesky
-from rtmeg.analyses.tiles import HIGH, WIDE, add_tile
 from rtmeg.kernels import INDEX, SAMPLES, kernel, kernel_for
+from rtmeg.stream.tiles import HIGH, WIDE, add_tile
 from rtmeg.types import Indices, Matrix, Vector
 
 _UNKNOWN = np.iinfo(np.int64).min

@@ -12,8 +12,8 @@ from rtmeg.analyses.imaging.methods.common import (
     peaks,
 )
 from rtmeg.analyses.imaging.methods.ratios import solve_ratios
-from rtmeg.analyses.tiles import HIGH, WIDE, add_tile
 from rtmeg.kernels import kernel
+from rtmeg.stream.tiles import HIGH, WIDE, add_tile
 from rtmeg.types import Matrix, Vector
 
 # The loading bounds the covariance's condition. From here up, single precision carries the filters.

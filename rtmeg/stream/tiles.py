@@ -17,8 +17,8 @@ def _add_tile(
 ) -> Any:
     """Add `left[:count, first:].T @ right[:count, column:]` to the tile of `out` at (row, column).
 
-    Rows must be contiguous, and no index is checked. It is written in vector instructions because
-    the compiler keeps no array in registers.
+    The rows of `out` and `right` must be contiguous, and no index is checked. It is written in
+    vector instructions because the compiler keeps no array in registers.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -41,7 +41,7 @@ def _add_tile(
         with cgutils.for_range(builder, count) as loop:
             parts, totals = [builder.load(at, align=4) for at in strip(2, loop.index)], iter(sums)
             for r in range(HIGH):
-                weight = builder.load(builder.gep(address(1, loop.index, first), [index(r)]))
+                weight = builder.load(address(1, loop.index, builder.add(first, index(r))))
                 weight = builder.insert_element(vector(None), weight, index(0))
                 weight = builder.shuffle_vector(weight, weight, first_lane)
                 for part, total in zip(parts, totals, strict=False):
