@@ -78,7 +78,7 @@ class Simulation:
         if s.array == "scalar":
             total = field.reshape(len(self.gains), 3, n_samples) + np.array(s.bias)[:, None]
             field = np.sqrt((total * total).sum(axis=1))
-        out = np.zeros((len(self.array), n_samples))
+        out = np.empty((len(self.array), n_samples))
         magnetic = np.multiply(self.gains[:, None], field, out=out[:-1])
         magnetic += self._zero(times)
         noise = self._rng.standard_normal((n_samples, len(self._noise)))
@@ -89,6 +89,7 @@ class Simulation:
             scales = np.where(np.array(self.array.kinds)[helmet] == "grad", _PER_METRE, 1.0)
             draws = sources.stable_noise(self._impulses, s.stable_alpha, (n_samples, len(helmet)))
             out[helmet] += (s.stable_scale * scales * draws).T
+        out[-1] = 0.0
         if s.trigger_period:
             since = (times + 0.5 / s.sfreq) % s.trigger_period
             out[-1] = since < self.array.samples(_TRIGGER_SECONDS) / s.sfreq
@@ -117,11 +118,12 @@ class Simulation:
 
     def _brain_at(self, sensors: Coils) -> Field:
         ongoing = self._ongoing(sensors)
+        dipoles = [dipole.seen_by(sensors) for dipole in self._dipoles]
 
         def field(times: Vector) -> Matrix:
             total = ongoing(times)
-            for dipole in self._dipoles:
-                own = dipole.field(sensors, times)
+            for dipole in dipoles:
+                own = dipole(times)
                 total += own if self.drive == 1 else self.drive * own
             return total
 

@@ -180,11 +180,20 @@ class Dipole:
         stop = np.inf if settings.stop is None else settings.stop
         return settings.amplitude * wave * ((times >= settings.start) & (times < stop))
 
-    def field(self, sensors: Coils, times: Vector) -> Matrix:
-        steps, which = np.unique(self._steps(times), return_inverse=True)
-        patterns = current_fields(sensors, self._places[steps], self._directions[steps])
-        field = patterns.take(which, axis=1)
-        field *= self._wave(times)
+    def seen_by(self, sensors: Coils) -> Callable[[Vector], Matrix]:
+        """What they read at given times. Each step's pattern is worked out when first needed."""
+        known: dict[int, Vector] = {}
+
+        def field(times: Vector) -> Matrix:
+            steps, which = np.unique(self._steps(times), return_inverse=True)
+            if new := [step for step in steps.tolist() if step not in known]:
+                patterns = current_fields(sensors, self._places[new], self._directions[new])
+                known.update(zip(new, patterns.T, strict=True))
+            patterns = np.reshape([known[step] for step in steps], (-1, len(sensors.bounds) - 1))
+            out = patterns.T.take(which, axis=1)
+            out *= self._wave(times)
+            return out
+
         return field
 
     def truth(self, times: Vector) -> tuple[Matrix, Matrix]:

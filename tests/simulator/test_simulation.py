@@ -4,6 +4,7 @@ import pytest
 from scipy.signal import periodogram
 
 from hardware_drivers.simulator import Simulation
+from hardware_drivers.simulator.sensor_noise import wandering_zero
 from rtmeg import Chain, DipoleFit, Filter, Head, InputError, Mvar, ReferenceSubtraction, drivers
 from rtmeg.sensors.info import info_from_array
 from tests.support import scenes
@@ -75,6 +76,17 @@ def test_sensors_have_offsets_and_drift_of_the_stated_size(keys, offset, drift):
     assert np.ptp(still, axis=1).max() < 1e-9 * offset
     assert still.std() / offset == pytest.approx(1, rel=0.2)
     assert (moving[:, 10:] - moving[:, :-10]).std() / drift == pytest.approx(1, rel=0.05)
+
+
+def test_the_drift_is_its_sum_of_tones_to_within_rounding():
+    times = np.r_[0:3:0.013, 4000:4001:0.07]
+    zero = wandering_zero(np.ones(4), np.zeros(4), np.random.default_rng(0))(times)
+    weights = np.random.default_rng(0).standard_normal((4, 65))
+    np.testing.assert_allclose(zero, weights[:, :1] * np.ones(len(times)))
+    drift = wandering_zero(np.zeros(4), np.ones(4), np.random.default_rng(0))(times)
+    speeds = 2 * np.pi * np.geomspace(0.002, 0.2, 32)[:, None]
+    tones = weights[:, 1:] @ np.vstack([np.cos(speeds * times), np.sin(speeds * times)])
+    np.testing.assert_allclose(drift * np.linalg.norm(2 * np.sin(speeds / 2)), tones, atol=1e-10)
 
 
 def test_each_sensor_drifts_slowly_and_in_its_own_way():
