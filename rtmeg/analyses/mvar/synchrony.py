@@ -157,7 +157,7 @@ class Mvar(WindowedAnalysis):
         flags |= Flag.SHIFTED.value * (sample < self._shifted_until)
         signals = window[:, (window.shape[1] - 1) % self.decimate :: self.decimate]
         if self.components:
-            signals = self._mixing(signals, flags) @ signals
+            signals = self._mixing(signals, self.components, flags) @ signals
         elif not self._good.all():
             flags |= Flag.ARTEFACT.value
         self.model = model = self._fit(signals, sample, flags)
@@ -205,21 +205,31 @@ class Mvar(WindowedAnalysis):
                 self._sliding = SlidingMvar(order, self._sliding.hop)
         return self._sliding.fit(signals, sample // self.decimate)
 
-    def _mixing(self, signals: Matrix, flags: int) -> Matrix:
+    def _mixing(self, signals: Matrix, count: int, flags: int) -> Matrix:
         """Unit combinations of good channels, in the unit of the kind with the smallest numbers."""
         if "mixing" in self.checkpoint:
             return self.checkpoint["mixing"] * self._good
         noise = self.array.nominal_noise[self.picks]
         scale = self._good * noise.min() / noise
         with np.errstate(all="ignore"):
-            covariance = np.atleast_2d(np.cov(signals * scale[:, None], ddof=0))
-        usable = np.isfinite(covariance).all() and covariance.any()
-        directions = np.linalg.eigh(covariance if usable else np.eye(len(scale)))[1]
-        mixing = directions[:, ::-1][:, : self.components].T * scale
+            found = _principal(signals * scale[:, None], count)
+        mixing = (np.eye(len(scale))[::-1][:count] if found is None else found) * scale
         self.restart()
-        if usable and not flags:
+        if found is not None and not flags:
             self.checkpoint = self.checkpoint | {"mixing": mixing}
         return mixing
+
+
+def _principal(signals: Matrix, count: int) -> Matrix | None:
+    """The strongest directions as rows, or None if the signals are constant or not finite."""
+    centred = signals - signals.mean(axis=1, keepdims=True)
+    # The cost is cubic in the size of the products, so they are taken along the longer side.
+    tall = count < signals.shape[1] < len(signals)
+    products = centred.T @ centred if tall else centred @ centred.T
+    if not (np.isfinite(products).all() and products.any()):
+        return None
+    leading = np.linalg.eigh(products)[1][:, ::-1][:, :count]
+    return (np.linalg.qr(centred @ leading)[0] if tall else leading).T
 
 
 def _rank(array: SensorArray, picks: Indices, operator: Operator, chosen: bool) -> int:
