@@ -116,22 +116,26 @@ def closing(first: Path, next_number: int | None) -> bytes:
     return b"".join(tags + [fif.pack_int(fif.BLOCK_END, block) for block in blocks])
 
 
-def write_at(file: BinaryIO, position: int, content: bytes) -> None:
+def write_at(file: BinaryIO, position: int, content: bytes | memoryview) -> None:
     file.seek(position)
     rest = memoryview(content)
     while rest:
         rest = rest[file.write(rest) :]
 
 
-def extend(file: BinaryIO, end: int, tags: bytes) -> int:
+def extend(file: BinaryIO, end: int, tags: bytes, content: bytes | memoryview = b"") -> int:
     """Put tags in place of the terminator at `end` of an unbuffered file; return the new end.
 
     A write can be cut short by a kill or a full disk. So everything goes behind the old
     terminator first, and only then is that overwritten by the first tag's header.
+    The last tag's `content` may be given apart, which saves copying it.
     """
-    write_at(file, end + len(TERMINATOR), tags[len(TERMINATOR) :] + TERMINATOR)
+    position = end + len(TERMINATOR)
+    for part in filter(len, (tags[len(TERMINATOR) :], content, TERMINATOR)):
+        write_at(file, position, part)
+        position += len(part)
     write_at(file, end, tags[: len(TERMINATOR)])
-    return end + len(tags)
+    return end + len(tags) + len(content)
 
 
 def mend(layout: Layout, tail: bytes = b"") -> bool:

@@ -19,6 +19,7 @@ from rtmeg.sensors.array import SensorArray
 from rtmeg.sensors.fif_names import fif_name, with_fif_names
 from rtmeg.types import Matrix
 
+SAMPLE_TYPE = np.dtype(">f8")
 _LARGEST_BUFFER = 4 << 20
 _CLOSING_ROOM = 4096
 _INT_TAG = fif.HEADER.size + 4
@@ -85,14 +86,15 @@ class FifWriter:
                 end_annotations(file, self._origin + index)
 
     def _put(self, skipped: int, data: Matrix) -> None:
-        tags = fif.pack_tag(fif.DATA_BUFFER, fif.DOUBLE, data.T.astype(">f8").tobytes())
+        samples = np.ascontiguousarray(data.T, SAMPLE_TYPE).view(np.uint8).ravel().data
+        tags = fif.HEADER.pack(fif.DATA_BUFFER, fif.DOUBLE, len(samples), fif.SEQUENTIAL)
         if skipped:
             tags = fif.pack_int(fif.DATA_SKIP, skipped) + tags
-        full = self._end + len(tags) + _CLOSING_ROOM > self._split
+        full = self._end + len(tags) + len(samples) + _CLOSING_ROOM > self._split
         if self._file is None or (full and not skipped):
-            self._begin_file(tags)
+            self._begin_file(tags + samples)
         else:
-            self._end = layout.extend(self._file, self._end, tags)
+            self._end = layout.extend(self._file, self._end, tags, samples)
         self.position += skipped + data.shape[1]
 
     def _begin_file(self, tags: bytes) -> None:

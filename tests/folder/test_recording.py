@@ -61,13 +61,17 @@ def test_a_write_cut_short_at_any_byte_leaves_a_file_that_mne_reads(header, tmp_
     writer = FifWriter(tmp_path / "acquired_raw.fif", header)
     writer.append(0, SAMPLES[:, :3])
     write_at = fif_layout.write_at
-    for kept in range(0, 49, 4):
 
-        def interrupted(file, position, content, kept=kept):
-            write_at(file, position, content[:kept])
+    def interrupted(file, position, content):
+        nonlocal room
+        write_at(file, position, content[:room])
+        room -= len(content)
+        if room <= 0:
             raise OSError
 
-        monkeypatch.setattr(fif_layout, "write_at", interrupted)
+    monkeypatch.setattr(fif_layout, "write_at", interrupted)
+    for kept in range(0, 49, 4):
+        room = kept
         with pytest.raises(OSError):
             writer.append(3, SAMPLES[:, 3:5])
         np.testing.assert_array_equal(mne.io.read_raw_fif(writer.path).get_data(), SAMPLES[:, :3])

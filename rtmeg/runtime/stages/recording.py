@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rtmeg.fif.header_process import header_maker
-from rtmeg.fif.writer import FifWriter
+from rtmeg.fif.writer import SAMPLE_TYPE, FifWriter
 from rtmeg.folder import run_folder
 from rtmeg.runtime.link import Link
 from rtmeg.runtime.protocol import CLEANED, RAW, RECORDER
@@ -110,11 +110,15 @@ def _record(
 
 
 def _joined(blocks: list[Block]) -> Iterator[tuple[int, np.ndarray]]:
-    """Runs of consecutive blocks, each as its first index and its samples."""
+    """Runs of consecutive blocks, each as its first index and its samples, laid out as on disk."""
     first = 0
     for last, block in enumerate(blocks, 1):
         if last == len(blocks) or blocks[last].start != block.stop:
-            yield blocks[first].start, np.hstack([b.data for b in blocks[first:last]])
+            start = blocks[first].start
+            data = np.empty((len(block.data), block.stop - start), SAMPLE_TYPE, order="F")
+            for part in blocks[first:last]:
+                data[:, part.start - start : part.stop - start] = part.data
+            yield start, data
             first = last
 
 
