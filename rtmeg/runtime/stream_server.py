@@ -26,11 +26,30 @@ from rtmeg.types import Json
 
 QUEUE = 256
 _LARGEST_VALUES = 1 << 17  # per message
+# After a larger message the reader would keep the core for so long that this stage fell behind.
+_SMALL_BYTES = 1 << 17
 
 
 def lane_name(link: Link, ports: list[int], patient: bool) -> str | None:
     """Of the stream that is served on these ports. `patient` readers are served last."""
     return None if link.sockets.keys else f"stream/{ports[0]}/{'last' if patient else 'first'}"
+
+
+class _Outlet:
+    """A publishing socket that knows whether anyone listens, so that nothing is packed in vain."""
+
+    def __init__(self, link: Link, topic: bytes) -> None:
+        self.socket, self._topic = link.sockets.open(zmq.XPUB, QUEUE), topic
+        self._subscriptions: set[bytes] = set()  # that match the topic
+
+    def is_heard(self) -> bool:
+        while frames := waiting(self.socket):
+            change, prefix = frames[0][:1], frames[0][1:]
+            if change == b"\0":
+                self._subscriptions.discard(prefix)
+            elif self._topic.startswith(prefix):
+                self._subscriptions.add(prefix)
+        return bool(self._subscriptions)
 
 
 class StreamServer:
@@ -51,12 +70,13 @@ class StreamServer:
         self._factors: WeakValueDictionary[int, Factor] = WeakValueDictionary()
         self._next_number = itertools.count(time.time_ns() // 1000)  # unique across restarts
         sockets, contact = link.sockets, link.contact
-        self._stages, self._hub = sockets.open(zmq.PUB, QUEUE), sockets.open(zmq.XPUB, QUEUE)
-        self._subscriptions: set[bytes] = set()  # at the hub, that match the topic
+        self._stages, self._hub = _Outlet(link, b""), _Outlet(link, topic.encode())
         self._requests = sockets.open(zmq.ROUTER, 16)
-        self.ports = [sockets.bind(s, contact.listen) for s in (self._stages, self._requests)]
+        self.ports = [
+            sockets.bind(s, contact.listen) for s in (self._stages.socket, self._requests)
+        ]
         self._lanes = [LaneServer(lane_name(link, self.ports, p), QUEUE) for p in (False, True)]
-        sockets.connect(self._hub, contact.host, link.hub_port)
+        sockets.connect(self._hub.socket, contact.host, link.hub_port)
         self._operator: Operator | None = None
         self._announced: Operator | None = None
         self._operator_fields: Json = {}
@@ -74,24 +94,17 @@ class StreamServer:
                 self._push(joined(encode_block(self.topic, piece, self._operator_fields)))
             self.ring.write(piece)
             self._unchanged_at = piece.stop
-            if self._has_subscribers():
-                send(self._hub, encode_block(self.topic, piece, self._operator_fields))
+            if self._hub.is_heard():
+                send(self._hub.socket, encode_block(self.topic, piece, self._operator_fields))
 
     def _push(self, parts: Parts) -> None:
         for lanes in self._lanes:
             if lanes.readers:
                 lanes.send(*parts)
-                give_way()
-        send(self._stages, [b"".join(parts)])
-
-    def _has_subscribers(self) -> bool:
-        while frames := waiting(self._hub):
-            change, prefix = frames[0][:1], frames[0][1:]
-            if change == b"\0":
-                self._subscriptions.discard(prefix)
-            elif self.topic.encode().startswith(prefix):
-                self._subscriptions.add(prefix)
-        return bool(self._subscriptions)
+                if len(parts[-1]) <= _SMALL_BYTES:
+                    give_way()
+        if self._stages.is_heard():
+            send(self._stages.socket, [b"".join(parts)])
 
     def refill(self, block: Block) -> None:
         """Hold, for whoever asks, a block that an earlier process has already published."""

@@ -40,7 +40,7 @@ class _Reader:
     def __init__(self, connection: socket.socket, queue: int) -> None:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, queue * _ROOM_PER_MESSAGE)
         self.connection, self._queue = connection, queue
-        self._backlog: deque[bytes] = deque()
+        self._backlog: deque[memoryview] = deque()
         self._lock = threading.Lock()
         self._send = getattr(connection, "sendmsg")  # noqa: B009  (which Windows lacks)
 
@@ -52,7 +52,7 @@ class _Reader:
             sent = 0
         if sent < size and len(self._backlog) < self._queue:
             with self._lock:
-                self._backlog.append(b"".join(parts)[sent:])
+                self._backlog.append(memoryview(b"".join(parts))[sent:])
                 if len(self._backlog) == 1:
                     threading.Thread(target=self._work_off, daemon=True).start()
 
