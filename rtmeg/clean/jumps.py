@@ -105,23 +105,27 @@ class Offsets:
     neither a drifting sensor nor a changing room adds to it, however long the channel is watched.
     """
 
-    def __init__(self, channels: int) -> None:
-        self.total = np.zeros(channels)
-        self._earlier = np.empty((channels, 0))
+    def __init__(self, picks: Indices) -> None:
+        self.total, self._picks = np.zeros(len(picks)), picks
+        self._earlier: list[Matrix] = []
 
     @property
     def last(self) -> Matrix:
-        """The latest sample, as a column; none before the first hop."""
-        return self._earlier[:, -1:]
+        """The latest sample, as a column, once a hop has been added."""
+        return self._earlier[-1][self._picks, -1:]
 
-    def add(self, hop: Matrix, watched: Vector, witnesses: Vector, scale: Vector) -> None:
-        """Take in a hop. The masks choose the channels to measure, and those to compare them with."""
-        earlier, self._earlier = self._earlier, hop
+    def add(self, pieces: list[Matrix], watched: Vector, witnesses: Vector, scale: Vector) -> None:
+        """Take in a hop. The masks choose the picks to measure, and those to compare them with."""
+        before, self._earlier = self._earlier, pieces
         self.total[~watched] = 0.0
         if not watched.any():
             return
+        hop = np.hstack(pieces)
+        self._earlier = [hop]
+        earlier = np.hstack(before) if before else hop[:, :0]
         every = -(-(earlier.shape[1] + hop.shape[1]) // _MOST_COLUMNS)
         data = np.hstack([earlier[:, ::every], hop[:, -earlier.shape[1] % every :: every]])
+        data = data[self._picks]
         data = (data - data[:, :1]) / scale[:, None]
         known = _explanations(data[witnesses])
         # A step at the very end may yet be a spike. The next hop shows it in full.
@@ -131,9 +135,8 @@ class Offsets:
                 if column < settled:
                     self.total[channel] += size * scale[channel]
                     # So that it is not counted again.
-                    before = max(0, column * every - earlier.shape[1])
-                    self._earlier = self._earlier.copy()
-                    self._earlier[channel, :before] += size * scale[channel]
+                    until = max(0, column * every - earlier.shape[1])
+                    hop[self._picks[channel], :until] += size * scale[channel]
 
 
 def _explanations(others: Matrix) -> Matrix:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtmeg.clean.jumps import JUMP, LEAD_IN, Offsets, Prediction, first_outlier
-from rtmeg.clean.step import Hops
+from rtmeg.clean.step import Hops, latest
 from rtmeg.clean.tracker import Tracker
 from rtmeg.kernels import INDEX, MATRIX, VECTOR, kernel_for
 from rtmeg.sensors.array import FIELD_KINDS, SensorArray
@@ -94,7 +94,7 @@ class Monitor:
         self._noisy_hops, self._healthy_hops = np.zeros(len(types), int), np.zeros(len(types), int)
         self._recent: deque[Matrix] = deque(maxlen=LEAD_IN)
         self._model: Prediction | None = None
-        self._offsets, self._typical = Offsets(len(types)), self._floor.copy()
+        self._offsets, self._typical = Offsets(self._picks), self._floor.copy()
         self._doubted_hops = np.zeros(len(types), int)
         self._calm = False  # every step since the last fit was screened, and none was large
 
@@ -123,8 +123,7 @@ class Monitor:
             self._calm &= calm
             start += column + 1
             if channel >= 0:
-                pieces = [piece[:, -LEAD_IN:] for piece in (*self._recent, data[:, :start])]
-                steps = np.diff(np.hstack(pieces)[:, -LEAD_IN:])
+                steps = np.diff(latest([*self._recent, data[:, :start]], LEAD_IN))
                 if self._model.is_plain_jump(steps[self._rows], channel) and not (
                     self._tracker and self._tracker.explains(steps[:, -1], self._picks[channel])
                 ):
@@ -143,10 +142,12 @@ class Monitor:
 
     def review(self, sample: int) -> tuple[dict[str, str], list[str]]:
         """At the end of a hop: the channels that have failed, with why, and those that have recovered."""
-        data = self.hops.take(sample)
-        if data is None or data.shape[1] < _FEWEST_SAMPLES // 2:
+        pieces = self.hops.take_pieces(sample)
+        if (length := sum(piece.shape[1] for piece in pieces)) < _FEWEST_SAMPLES // 2:
             return {}, []
-        hop, count = np.ascontiguousarray(data[self._rows]), min(data.shape[1], _MOST_SAMPLES) - 1
+        count = min(length, _MOST_SAMPLES) - 1
+        # The fit needs only the hop's end, and a calm hop leaves nothing to doubt.
+        hop = np.ascontiguousarray(latest(pieces, count + 1 if self._calm else length)[self._rows])
         before = self._offsets.last if self._model else hop
         steps, (sizes, still, stuck) = _steps_of(hop, before[:, 0].copy(), hop.shape[1] - count - 1)
         self._doubt(steps)
@@ -158,7 +159,7 @@ class Monitor:
         noisy = self._fit(steps, count, sizes, self._good & ~railed)
         self._noisy_hops = (self._noisy_hops + 1) * noisy
         self._healthy_hops = (self._healthy_hops + 1) * ~(noisy | railed | self._good)
-        moved = self._moved(hop, railed)
+        moved = self._moved(pieces, railed)
         findings = np.select(
             [flat, railed, self._noisy_hops >= 2, moved & self._good],
             ["flat", "railed", "noisy", "jump"],
@@ -182,7 +183,7 @@ class Monitor:
             for sign_of_a_jump in sizes, np.abs(totals[stirred]):
                 self._doubted_hops[stirred[np.argsort(sign_of_a_jump)[-_MOST_DOUBTED:]]] = 2
 
-    def _moved(self, hop: Matrix, railed: Vector) -> Vector:
+    def _moved(self, hop: list[Matrix], railed: Vector) -> Vector:
         """Which channels are at another level than before. One that lost its signal has none to keep."""
         out = [name for name, why in self.suspects.items() if why in ("jump", "noisy")]
         watched = np.isin(self.names, out) | (self._good & (self._doubted_hops > 0))

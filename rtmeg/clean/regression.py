@@ -1,12 +1,13 @@
 """Cancelling interference by sliding regression on reference sensors."""
 
 from collections import deque
+from itertools import chain
 
 import numpy as np
 
 from rtmeg.clean.adaptive import AdaptiveStep
 from rtmeg.clean.brain import BrainPatterns
-from rtmeg.clean.step import Hops
+from rtmeg.clean.step import Hops, latest
 from rtmeg.clean.survey import noise_floor
 from rtmeg.errors import InputError
 from rtmeg.limits import check_window
@@ -49,8 +50,9 @@ class _Moments:
     def total(self) -> float:
         return float(self._counts.sum())
 
-    def add(self, data: Matrix) -> None:
-        """Take in a hop, which is overwritten."""
+    def add(self, pieces: list[Matrix], rows: slice | Indices) -> None:
+        """Take in these rows of a hop."""
+        data = np.concatenate(pieces, axis=1)[rows]
         if not self._taken:
             self._shift = data[:, 0].copy()  # keeps the means precise in the Earth's field
         slot = self._taken % len(self._counts)
@@ -89,6 +91,7 @@ class ReferenceRegression(AdaptiveStep):
         self._sensors, self._references = array.of_kind("mag", "grad"), array.of_kind("ref_meg")
         self._rows = selector(self._sensors)
         self._picks = np.concatenate([self._sensors, self._references])
+        self._picked = selector(self._picks)
         self._hops = Hops(array, self.window, self.hop)
         self.memory, count = self._hops.window, self._hops.count
         check_window(len(self._picks), count * len(self._references), "gradiometry")
@@ -102,7 +105,7 @@ class ReferenceRegression(AdaptiveStep):
         if self.adaptive and not self.drift_free:
             self._steady = _Moments(count, len(self._sensors), len(self._references))
         self._copies = Hops(array, self.window, self.hop)
-        self._recent: deque[Matrix] = deque(maxlen=-(-_FLOOR_SAMPLES // self._hops.shortest))
+        self._recent: deque[list[Matrix]] = deque(maxlen=-(-_FLOOR_SAMPLES // self._hops.shortest))
         self._check_at = min(self.memory, array.samples(2.0))
         self._intercept = np.zeros((len(self._sensors), 1))
         self._brain = BrainPatterns.of(array) if self.protect else None
@@ -128,19 +131,19 @@ class ReferenceRegression(AdaptiveStep):
             self._copies.add(self.without_drift(data))
 
     def advance(self, sample: int) -> int:
-        data, copy = self._hops.take(sample), self._copies.take(sample)
-        if data is not None:
-            self._given.add(data[self._picks])
-            if copy is not None:
-                self._steady.add(copy[self._picks])
-            self._recent.append(data if copy is None else copy)
+        pieces, copies = self._hops.take_pieces(sample), self._copies.take_pieces(sample)
+        if pieces:
+            self._given.add(pieces, self._picked)
+            if copies:
+                self._steady.add(copies, self._picked)
+            self._recent.append(copies or pieces)
             if self.unsettled:
                 self._last = None  # the first fit takes effect at once
             with self.gliding(max(self._hops.shortest, round(_GLIDE * self.memory))):
                 self._fit()
             if sample >= self._check_at and not self.warming:
                 self._check_at = sample + self.memory
-                self._check_floor(np.hstack(self._recent)[:, -_FLOOR_SAMPLES:])
+                self._check_floor(latest([*chain(*self._recent)], _FLOOR_SAMPLES))
         return self._hops.due
 
     def _fit(self) -> None:

@@ -1,7 +1,7 @@
 """What a cleaning step must provide to run in a chain."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Annotated
@@ -158,7 +158,22 @@ class Hops:
 
     def take(self, sample: int) -> Matrix | None:
         """The samples of the hop that has ended before `sample`, if one has and it holds any."""
-        if not (self.ended(sample) and self._pieces):
-            return None
+        pieces = self.take_pieces(sample)
+        return np.concatenate(pieces, axis=1) if pieces else None
+
+    def take_pieces(self, sample: int) -> list[Matrix]:
+        """As `take`, but as they came. Joining a large hop costs more than most uses of it."""
+        if not self.ended(sample):
+            return []
         pieces, self._pieces = self._pieces, []
-        return np.concatenate(pieces, axis=1)
+        return pieces
+
+
+def latest(pieces: Sequence[Matrix], n: int) -> Matrix:
+    """The last `n` samples of consecutive pieces, or all that there are, as a new array."""
+    parts = []
+    for piece in reversed(pieces):
+        parts.append(piece[:, -n:])
+        if (n := n - piece.shape[1]) <= 0:
+            break
+    return np.concatenate(parts[::-1], axis=1)
