@@ -52,8 +52,8 @@ def run(link: Link) -> None:
                     server.refill(cleaned.cut(cleaned.start, sent))
                 if cleaned.stop > sent:
                     fresh = cleaned.cut(sent, cleaned.stop)
-                    server.publish(fresh)
                     relay.send(fresh, block.stop, link.now() - block.arrived)
+                    server.publish(fresh)
                 link.latencies.append(link.now() - block.arrived)
                 link.publish(
                     Result.of_event(e) for e in cleaned.events if e.source.startswith(CLEANING)
