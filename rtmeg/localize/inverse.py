@@ -290,8 +290,9 @@ class InverseAnalysis(WindowedAnalysis):
         self.adapt()
 
     def expect(self, operator: Operator) -> None:
-        if operator.bads == self._built_for.bads and operator.factors != self.operator.factors:
-            self.follow_operator()
+        # It must not follow the present operator for that: when `adapt` is called can matter.
+        followed = self.operator is self._weighted_for and operator.bads == self._built_for.bads
+        if followed and operator.factors != self.operator.factors:
             self._corrected(operator)
 
     def _corrected(self, operator: Operator) -> tuple[Matrix, Matrix | None]:

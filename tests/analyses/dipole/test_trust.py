@@ -198,6 +198,24 @@ def test_expecting_an_operator_changes_no_result():
     assert_same(results, expected)
 
 
+def test_expecting_operators_that_no_window_sees_changes_no_map():
+    """A map's lead fields are renewed when they have strayed far enough, and so have a history."""
+    samples, space = source(20)[:, :400] + white(20)[:, :400], SourceSpace.grid(ARRAY, spacing=0.03)
+    first, last = (oblique(seed).factors[0] for seed in (0, 1))
+    operators = [
+        Operator((replace(first, right=first.right + share * (last.right - first.right)),))
+        for share in np.linspace(0, 0.3, 41)
+    ]
+    plain, ready = (Imaging(ARRAY, space=space, hop=0.4, operator=operators[0]) for _ in range(2))
+    expected, results = [], []
+    for number, start in enumerate(range(0, 400, 10)):
+        block = Block(start, samples[:, start : start + 10], operator=operators[number])
+        expected += plain.process(block)
+        results += ready.process(block)
+        ready.expect(operators[number + 1])
+    assert_same(results, expected)
+
+
 def test_an_average_is_judged_by_the_noise_before_its_trigger():
     analysis = fit()
     noise = analysis.whitener @ amid_brain()[analysis.picks, :100] / 4
