@@ -33,7 +33,6 @@ from rtmeg.types import Indices, Matrix, Vector
 _BASELINE_LOADING = 0.1
 _FAR = 0.008  # m that the head may move before what was prepared for its pose is renewed
 _TRANSFER_ERROR = 0.1
-_AFRESH = 4  # channels per whitened dimension, below which a window is simply whitened again
 # Compensation drops terms as the head moves, while the window's older samples still hold them. So
 # a direction that has faded to this share of its noise is not boosted back.
 _FADED = 0.05
@@ -279,25 +278,16 @@ class InverseAnalysis(WindowedAnalysis):
             return
         weights, correction = self._corrected(self.operator)
         if correction is not None:
-            before, self.correction = self.correction, correction
+            self.correction = correction
             self.whitener = correction @ self._whitener[:, self.picks]
             if self._shaping:
                 correction = self._shaping.forth @ correction
                 self.correction = correction @ self._shaping.back
                 self.whitener = self._shaping.forth @ self.whitener
             weights = correction @ weights
-            self._correct_cached(before, self.correction)
+            self.restart()
         self._weigh(weights, self.operator)
         self.adapt()
-
-    def _correct_cached(self, before: Matrix | None, now: Matrix) -> None:
-        """Take the whitened samples to a new correction, unless whitening afresh is as cheap."""
-        kept = self._cached_stop + self.window - self.hop - (self.position or 0)
-        if not self._cached_stop or kept * len(self.picks) < _AFRESH * self.rank * self.window:
-            self.restart()
-        else:
-            change = now if before is None else np.linalg.solve(before.T, now.T).T
-            self._cached = change @ self._cached
 
     def expect(self, operator: Operator) -> None:
         # It must not follow the present operator for that: when `adapt` is called can matter.
