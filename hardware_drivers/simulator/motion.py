@@ -30,18 +30,22 @@ def rotations(turns: Matrix) -> Matrix:
     return np.eye(3) + np.sinc(angle) * cross + np.sinc(angle / 2) ** 2 / 2 * cross @ cross
 
 
-def displacements(moves: Sequence[MoveSettings], times: Vector) -> Matrix:
-    """The head's shift and rotation vector from its start, (n, 6). The moves add up."""
-    total = np.zeros((len(times), 6))
-    for move in moves:
-        share = np.sin(np.pi / 2 * np.clip((times - move.start) / move.duration, 0, 1)) ** 2
-        total += share[:, None] * np.r_[move.shift, np.radians(move.turn)]
-    return total
+def course(moves: Sequence[MoveSettings]) -> Callable[[Vector], Matrix]:
+    """Gives the head's shift and rotation vector from its start, (n, 6). The moves add up."""
+    table = [(move.start, move.duration, *move.shift, *np.radians(move.turn)) for move in moves]
+    starts, durations, steps = np.split(np.reshape(table, (-1, 8)), [1, 2], axis=1)
+
+    def displacements(times: Vector) -> Matrix:
+        shares = np.sin(np.pi / 2 * np.clip((times - starts) / durations, 0, 1)) ** 2
+        # Summed in one order, so that a head at rest is at exactly one place.
+        return (shares[:, :, None] * steps[:, None]).sum(axis=0)
+
+    return displacements
 
 
 def poses(moves: Sequence[MoveSettings], times: Vector, first: Matrix) -> Matrix:
     """The transforms from device to head, (n, 4, 4)."""
-    moved, back = displacements(moves, times), np.tile(np.eye(4), (len(times), 1, 1))
+    moved, back = course(moves)(times), np.tile(np.eye(4), (len(times), 1, 1))
     back[:, :3, :3] = rotations(-moved[:, 3:])
     back[:, :3, 3] = ORIGIN - np.einsum("nij,nj->ni", back[:, :3, :3], ORIGIN + moved[:, :3])
     return back @ first
@@ -70,10 +74,10 @@ class MovingHead:
         sensors: Coils,
         scene: Callable[[Coils], Callable[[Vector], Matrix]],
     ) -> None:
-        self._moves, self._sensors = moves, sensors
+        self._course, self._sensors = course(moves), sensors
         self._scene = lru_cache(4)(lambda moved: scene(self._seen_from(np.array(moved))))
         ends = np.array([move.start + move.duration for move in moves])
-        for moved in displacements(moves, ends):
+        for moved in self._course(ends):
             if np.linalg.norm(self._seen_from(moved).points, axis=1).min() < _SCALP + _CLEARANCE:
                 raise InputError(
                     f"[source] moves shift the head by {moved[:3].round(4).tolist()} m, into the "
@@ -89,7 +93,7 @@ class MovingHead:
         before = np.floor(times * _KNOTS)
         knots = np.union1d(before, before + 1)
         weights: dict[tuple[float, ...], Vector] = {}  # a head at rest needs only one scene
-        for knot, moved in zip(knots, displacements(self._moves, knots / _KNOTS), strict=True):
+        for knot, moved in zip(knots, self._course(knots / _KNOTS), strict=True):
             share = np.maximum(1 - np.abs(times * _KNOTS - knot), 0)
             weights[tuple(moved)] = weights.get(tuple(moved), 0) + share
         for key, share in weights.items():
