@@ -32,7 +32,7 @@ _SMALL_BYTES = 1 << 17
 
 def lane_name(link: Link, ports: list[int], patient: bool) -> str | None:
     """Of the stream that is served on these ports. `patient` readers are served last."""
-    return None if link.sockets.keys else f"stream/{ports[0]}/{'last' if patient else 'first'}"
+    return None if link.sockets.keys else f"stream/{ports}/{'last' if patient else 'first'}"
 
 
 class _Outlet:

@@ -38,6 +38,7 @@ class _Reader:
     """The server's end of a lane. What the socket cannot take at once, a thread sends later."""
 
     def __init__(self, connection: socket.socket, queue: int) -> None:
+        connection.setblocking(True)  # whatever default timeout a user's code has set
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, queue * _ROOM_PER_MESSAGE)
         self.connection, self._queue = connection, queue
         self._backlog: deque[memoryview] = deque()
