@@ -8,7 +8,8 @@ from rtmeg.transport.messages import ReplayStatus
 
 # The stages that are no analyses.
 ACQUISITION, CLEAN, DISPLAY = "acquisition", "clean", "display"
-RECORDER, CLEAN_RECORDER = RECORDERS = "recorder", "clean_recorder"
+RECORDER = "recorder"
+RECORDERS = RECORDER, "clean_recorder"
 # The streams, by their topics, and the stage that serves each.
 RAW, CLEANED = "raw", "clean"
 SERVERS = {RAW: ACQUISITION, CLEANED: CLEAN}
