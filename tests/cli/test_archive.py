@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -117,8 +118,11 @@ def test_a_local_cluster_listens_on_loopback_only():
 
 def test_bench_runs_a_config_and_leaves_nothing(recording, tmp_path):
     config = write(tmp_path / "c.toml", HFC)
-    printed = run("bench", config, recording, "--headless", "--duration", 3, cwd=tmp_path).stdout
-    assert "Headroom" in printed and "recorder" in printed
+    done = run("bench", config, recording, "--headless", "--duration", 3, cwd=tmp_path, ok=None)
+    assert re.search(r"^recorder +\d+%", done.stdout, re.MULTILINE), done.stdout + done.stderr
+    # Which verdict is right depends on what else the machine is doing.
+    assert ("Headroom" in done.stdout) == (not done.returncode)
+    assert ("does not keep up" in done.stderr) == bool(done.returncode)
     assert list(tmp_path.iterdir()) == [config]
 
 

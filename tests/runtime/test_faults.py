@@ -16,6 +16,7 @@ from tests.support import counting_driver
 from tests.support.running import Live, alive, rows, run, table, wait_until, write
 
 MVAR = '[mvar]\nchannels = ["A", "B"]\norder = 2\nwindow = 0.2\n'
+PATIENT = "[runtime]\nmax_lag = 600\n"  # a busy machine must not skip windows that are compared
 
 
 def start(folder, more="", *arguments):
@@ -51,7 +52,7 @@ def events(folder, kind):
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
 def test_every_stage_comes_back_and_nothing_is_lost(tmp_path, fault):
     names = ("recorder", "clean", "mvar", "display")
-    with start(tmp_path, MVAR + "[runtime]\nring = 200", "--duration", 600) as live:
+    with start(tmp_path, MVAR + PATIENT + "ring = 200", "--duration", 600) as live:
         stages = live.stream(200)["stages"]
         for name in names:
             os.kill(stages[name]["pid"], fault)
@@ -86,7 +87,7 @@ def test_a_stage_that_keeps_failing_is_given_up_on_loudly(tmp_path):
 
 
 def test_unplugging_stalling_and_a_killed_acquisition_leave_marked_gaps(tmp_path):
-    with start(tmp_path, MVAR + "[runtime]\nstall = 0.5") as live:
+    with start(tmp_path, MVAR + PATIENT + "stall = 0.5") as live:
         live.stream(200)
         for fault, said in (("unplugged", "device"), ("stalled", "no samples")):
             (tmp_path / fault).touch()
@@ -208,7 +209,7 @@ def test_under_overload_analyses_skip_and_the_recorder_does_not(tmp_path):
 
 
 def test_a_run_folder_replays_its_live_changes(tmp_path):
-    text = '[source]\ndriver = "simulator"\nsensors = 40\n[dipole]\n'
+    text = '[source]\ndriver = "simulator"\nsensors = 40\n[dipole]\n' + PATIENT
     text += '[[clean]]\nstep = "gradiometry"\n[[clean]]\nstep = "sss"'
     with Live(
         tmp_path, "run", write(tmp_path / "c.toml", text), "--headless", "--out", tmp_path / "out"

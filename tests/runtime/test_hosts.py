@@ -23,6 +23,7 @@ sensors = 4
 components = 2
 [runtime]
 ring = 120
+max_lag = 600
 [network]
 keys = "keys"
 clients = ["lab"]

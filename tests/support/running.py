@@ -20,12 +20,12 @@ PATIENCE = 120
 
 
 def run(*arguments, ok=True, **options):
-    """Run to the end. With `ok=False` it must fail with one plain message."""
+    """Run to the end. With `ok=False` it must fail with one plain message; with None it may."""
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options
     )
     assert "Traceback" not in done.stderr, done.stderr
-    assert (done.returncode == 0) == ok, done.stdout + done.stderr
+    assert ok in (done.returncode == 0, None), done.stdout + done.stderr
     return done
 
 
