@@ -13,6 +13,7 @@ from rtmeg.config.model import Config
 from rtmeg.errors import InputError
 from rtmeg.jobs.job import Job
 from rtmeg.runtime.journal import Totals
+from rtmeg.runtime.link import BEAT_SECONDS
 from rtmeg.runtime.protocol import DISPLAY
 from rtmeg.runtime.run import run_live
 from rtmeg.runtime.supervisor import News
@@ -79,7 +80,9 @@ def verdict(start: Reading, end: Reading, sfreq: float, cores: int) -> Iterator[
             problems.append(f"{name} failed")
         elif name != DISPLAY and last.sample - stage.sample > sfreq:
             problems.append(f"{name} is {(last.sample - stage.sample) / sfreq:.1f} s behind")
-    if (rate := (last.sample - first.sample) / seconds) < 0.9 * sfreq:
+    rate = (last.sample - first.sample) / seconds
+    # A status knows the stream only as of its last heartbeat.
+    if rate < sfreq * min(0.9, 1 - 2 * BEAT_SECONDS / seconds):
         problems.append(f"samples come at {rate:.0f} Hz instead of {sfreq:g}")
     if last.lost:
         problems.append(f"{last.lost} samples were lost")

@@ -138,3 +138,6 @@ def test_headroom_is_that_of_the_busiest_stage_or_of_all_cores():
     assert "2.0 ×, set by all" in list(verdict(status(1), status(5), 100, 1))[-1]
     with pytest.raises(InputError, match="does not keep up: a skips"):
         list(verdict(status(1), status(5, 3), 100, 4))
+    assert "Headroom" in list(verdict(status(1), status(3), 115, 4))[-1]  # one heartbeat's doubt
+    with pytest.raises(InputError, match="100 Hz instead of 115"):
+        list(verdict(status(1), status(9), 115, 4))
