@@ -1,7 +1,7 @@
 """Where sources may be: their positions, neighbours and lead fields."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self
 
@@ -128,6 +128,17 @@ class SourceSpace:
     def used(self) -> slice:
         """The axes along which sources may point."""
         return slice(-1, None) if self.fixed else slice(None)
+
+    def audible(self, array: SensorArray) -> Self:
+        """Without each source's faintest axis, if it has three and only MEG looks at it.
+
+        That is judged under nominal noise: a baseline that held the source would hide its own axis.
+        """
+        if self.fixed or self.axes.shape[1] < 3 or np.isin(self.picks, array.of_kind("eeg")).any():
+            return self
+        seen = self.lead[self.picks] / array.nominal_noise[self.picks, None, None]
+        mix = np.linalg.eigh(np.einsum("cnj,cnk->njk", seen, seen))[1][:, :, 1:].transpose(0, 2, 1)
+        return replace(self, lead=np.einsum("njk,cnk->cnj", mix, self.lead), axes=mix @ self.axes)
 
     def seen_through(self, weights: Matrix) -> Matrix:
         """The lead fields under `weights` (rank, all channels), as (sources, used axes, rank)."""

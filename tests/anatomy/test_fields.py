@@ -173,3 +173,25 @@ def test_a_grid_holds_mnes_lead_field(info, array, files):
 def test_anatomy_needs_a_head_frame(array, files):
     with pytest.raises(InputError, match="head_transform or fiducials"):
         HeadSettings(**files).person(replace(array, dev_head=None))
+
+
+@pytest.mark.parametrize("baseline", [None, [0, 6]])
+def test_a_virtual_sensor_does_not_listen_along_the_faint_axis(info, array, files, baseline):
+    rng, place = np.random.default_rng(0), [0.045, 0.01, 0.075]
+    points = np.vstack([place, CENTRE + [0, 0, 0.02] + 0.03 * ball(20).points])
+    lead = mne_lead(info, files["trans"], files["bem"], points)
+    turn = 2 * np.pi * 10 * np.arange(round(14 * array.sfreq)) / array.sfreq
+    moment = np.linalg.svd(lead[:, 0])[2][0]
+    moment *= np.sign(moment[np.abs(moment).argmax()])
+    rest = lead[:, 1:].reshape(len(lead), -1) @ rng.normal(0, 1e-8, (60, len(turn)))
+    rest += rng.normal(0, 2e-13, rest.shape)
+    samples = np.outer(lead[:, 0] @ moment, 3e-8 * np.cos(turn)) + rest
+    keys = {"position": place, "band": [8, 12], "baseline": baseline}
+    quiet, loud = (
+        np.median([r.values["value"] for r in build("feedback", array, files, **keys)(data)[-50:]])
+        for data in (rest, samples)
+    )
+    assert loud == pytest.approx(3e-8, rel=0.1) and quiet < 0.2 * loud
+    rows = [r for r in build("phase", array, files, **keys)(samples) if r.topic == "phase"][-100:]
+    errors = np.angle(np.exp(1j * np.array([r.values["phase"] - turn[r.sample] for r in rows])))
+    assert np.degrees(np.abs(errors).mean()) < 10

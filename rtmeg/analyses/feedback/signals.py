@@ -59,7 +59,8 @@ class VirtualSensor(SpaceAnalysis):
     """Signals whose mean square is that of the moment, averaged over the space's sources.
 
     Each source has the filter of unit gain that passes least noise. Noise from a baseline holds the
-    rest of the brain too, which makes it a beamformer.
+    rest of the brain too, which makes it a beamformer. Unit gain along the axis that MEG hardly
+    sees would drown the others in noise, so that axis is left out.
     """
 
     name = "feedback"
@@ -72,7 +73,7 @@ class VirtualSensor(SpaceAnalysis):
         noise_cov: Covariance | None = None,
         operator: Operator | None = None,
     ) -> None:
-        super().__init__(array, space, 0.0, 0.1, baseline, noise_cov, operator)
+        super().__init__(array, space.audible(array), 0.0, 0.1, baseline, noise_cov, operator)
         self.rebuild()
 
     def use_lead(self, lead: Matrix) -> None:
