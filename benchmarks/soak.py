@@ -40,14 +40,15 @@ def _day(seconds: int) -> Json:
     ]
     source = {"driver": "simulator", "array": "squid", "coils": [293, 307, 314, 321]}
     source |= {"gain_error": 0.001, "mains": 2e-12, "far": 2e-12, "drift": 2e-11}  # a shielded room
+    rhythm = {"position": [0.04, 0.0, 0.04], "frequency": 10.0}
     return {
-        "source": source | {"moves": moves},
+        "source": source | {"moves": moves, "dipoles": [rhythm]},
         "head": {"origin": [0.0, 0.0, 0.04], "bem": "template", "landmarks": _LANDMARKS},
         "tracking": {},
         "clean": [{"step": "filter", "highpass": 2.0}, {"step": "sss", "movement": True}],
         "dipole": {},
         "mvar": {"components": 32},
-        "phase": {"position": [0.04, 0.0, 0.08], "baseline": [2, 8], "target": 0, "armed": True},
+        "phase": {"position": [0.04, 0.0, 0.08], "target": 0, "armed": True},
     }
 
 
