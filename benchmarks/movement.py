@@ -76,19 +76,19 @@ def _accuracy() -> Iterator[Figure]:
 
 
 def _basis() -> Figure:
-    """MNE's time is what ten more poses add to a call, since it has no public basis by pose."""
+    """MNE's time is what a hundred more poses add to a call, since it has no public basis by pose."""
     info = scenes.squid_info()
-    raw, step = mne.io.RawArray(np.zeros((306, 110)), info), CompensatedSSS(ORIGIN)
+    raw, step = mne.io.RawArray(np.zeros((306, 1010)), info), CompensatedSSS(ORIGIN)
     rtmeg.Chain(array_from_info(info), [Told({}), step])(raw.get_data())
-    poses = {k / 100: moved(info["dev_head_t"]["trans"], [k / 1000, 0, 0]) for k in range(11)}
+    poses = {k / 100: moved(info["dev_head_t"]["trans"], [k / 10_000, 0, 0]) for k in range(101)}
     rows = head_coils.head_pos(raw, poses)
-    ours, one, eleven = seconds(
+    ours, one, every = seconds(
         lambda: [step.move(as_pose(pose)) for pose in poses.values()],
         lambda: mne.preprocessing.maxwell_filter(raw, ORIGIN, head_pos=rows[:1]),
         lambda: mne.preprocessing.maxwell_filter(raw, ORIGIN, head_pos=rows),
         repeats=1,
     )
-    return Figure("a basis", ours / 11, "s", ("MNE", (eleven - one) / 10), faster=10)
+    return Figure("a basis", ours / 101, "s", ("MNE", (every - one) / 100), faster=10)
 
 
 def _worn() -> Figure:
