@@ -26,7 +26,8 @@ class Skull(NamedTuple):
 
     def starts(self) -> tuple[Matrix, Matrix]:
         """Every other node along each axis that may be a source, and its values."""
-        nodes = 2 * np.argwhere(self.depths[::2, ::2, ::2] >= MARGIN)
+        # Rows with a stride would have the fit compiled a second time, in mid-stream.
+        nodes = np.ascontiguousarray(2 * np.argwhere(self.depths[::2, ::2, ::2] >= MARGIN))
         return self.corner + SPACING * nodes, self.values[self.rows[tuple(nodes.T)]]
 
 

@@ -87,6 +87,8 @@ class DipoleFit(DipoleAnalysis):
         self._grid, lead = self._starts()
         self._grid_lead = np.ascontiguousarray(lead.transpose(1, 0, 2), dtype=np.float32)
         self.start()
+        if skull:  # only a clear fit would compile this
+            refine.promised(self._last_fit[3], np.ones(self.rank))
 
     def _starts(self) -> tuple[Matrix, Matrix]:
         """Where a fit may start, and the two lead fields at each, (points, 2, magnetic channels)."""

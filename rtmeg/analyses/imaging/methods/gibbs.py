@@ -171,7 +171,7 @@ def run_chain(
         np.zeros((k * len(active) + 1, k * len(active) + 1)),
         np.zeros(rank, np.float32),
     )
-    m, noise = 0, 1.0 / rank
+    m, noise = np.int64(0), 1.0 / rank  # a literal 0 would have the callees compiled twice
     for step in range(len(trace)):
         for j in range(m):
             for c in range(k):
