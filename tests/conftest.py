@@ -3,6 +3,7 @@ from pathlib import Path
 
 # Before NumPy, Qt or a child process loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MNE_USE_NUMBA", "false")  # compiling takes longer than these scenes do
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 os.environ["LSLAPICFG"] = str(Path(__file__).resolve().with_name("lsl_loopback.cfg"))
 

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import mne
@@ -6,6 +9,7 @@ import pytest
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
+from rtmeg.analyses.dipole import refine
 from rtmeg.anatomy.conductor import read_conductor
 from rtmeg.anatomy.fields import Fields
 from rtmeg.anatomy.surface import Surface, moved
@@ -68,6 +72,17 @@ def test_opms_and_electrodes_on_three_layers_agree_with_mne(tmp_path):
         Fields(conductor.for_meg(), vector, vector.of_kind("eeg"))
 
 
+def test_a_freesurfer_surface_is_solved_by_mnes_compiled_code_too(tmp_path):
+    """That code, which users run, refuses the byte order of FreeSurfer's files."""
+    path, unit = tmp_path / "inner_skull.surf", ball(60)
+    mne.write_surface(path, 80 * unit.points, unit.triangles)
+    script = "import sys, pathlib, numpy; from rtmeg.anatomy.conductor import read_conductor\n"
+    script += "numpy.save(sys.argv[2], read_conductor(pathlib.Path(sys.argv[1])).solution())"
+    env = os.environ | {"MNE_USE_NUMBA": "true", "RTMEG_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script, path, tmp_path / "s.npy"], env=env, check=True)
+    assert np.allclose(np.load(tmp_path / "s.npy"), read_conductor(path).solution(), atol=1e-6)
+
+
 def test_heights_over_a_ball_are_those_over_its_sphere():
     points = np.random.default_rng(0).normal(size=(300, 3))
     heights = ball(800).heights(points)
@@ -119,6 +134,11 @@ def test_dipoles_are_found_between_the_nodes_also_without_a_channel(
         errors = np.linalg.norm(columns(rows, "x y z") - points, axis=1)
         assert np.median(errors) < 1e-4 and np.percentile(errors, 90) < 1e-3
         assert np.median(np.linalg.norm(columns(rows, "qx qy qz") - moments, axis=1)) < 1e-9
+
+
+def test_the_fit_in_a_skull_is_compiled_for_one_layout_only(array, files, simulated):
+    assert build("dipole", array, files, window=0, hop=0)(simulated[2])
+    assert {types[3].layout for types in refine.gauss_newton.signatures} == {"C"}
 
 
 def test_dipoles_follow_a_tracked_head(info, array, files, simulated):
