@@ -38,6 +38,12 @@ def main() -> dict[str, float]:
     inlet.open_stream()
     time.sleep(1)  # the other stages start too
     sent, heard, reward, start = {}, [], 0.0, time.monotonic()
+
+    def listen(seconds: float) -> bool:
+        if row := inlet.pull_sample(seconds)[0]:
+            heard.append(dict(zip(labels, row, strict=True), at=time.monotonic()))
+        return bool(row)
+
     while brain.position < END:
         if brain.position < TRAINED:
             brain.drive *= 1 + 0.002 * reward
@@ -46,11 +52,12 @@ def main() -> dict[str, float]:
         samples = brain.read(BLOCK)
         due = start + brain.position / 1000
         while (wait := due - time.monotonic()) > 0:
-            if row := inlet.pull_sample(wait)[0]:
-                heard.append(dict(zip(labels, row, strict=True), at=time.monotonic()))
+            if listen(wait):
                 reward = np.nan_to_num(heard[-1]["reward"])
         sent[brain.position - 1] = time.monotonic()
         outlet.push_chunk(np.ascontiguousarray(samples.T), due)
+    while not (heard and heard[-1]["sample"] >= END - BLOCK) and listen(20):
+        pass  # a busy machine's last answers are still on their way
 
     before = np.mean([h["value"] for h in heard if TRAINED + 300 < h["sample"] < STEP])
     halfway = next(h for h in heard if h["sample"] >= STEP and h["value"] > 1.5 * before)

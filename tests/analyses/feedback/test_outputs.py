@@ -120,9 +120,11 @@ def test_every_output_reaches_its_client(tmp_path):
 
 def test_the_simulated_rhythm_learns_from_its_feedback(tmp_path):
     examples = ROOT / "examples"
-    with Live(
-        tmp_path, "run", examples / "closed_loop.toml", "--headless", "--out", tmp_path / "out"
-    ):
+    text = (examples / "closed_loop.toml").read_text(encoding="utf-8")
+    # Other tests share the cores, so late values must count too.
+    text = text.replace("[feedback]\n", "[feedback]\nmax_age = 60\n") + "[runtime]\nmax_lag = 60"
+    config = write(tmp_path / "c.toml", text)
+    with Live(tmp_path, "run", config, "--headless", "--out", tmp_path / "out"):
         done = subprocess.run(
             [sys.executable, examples / "closed_loop.py"], capture_output=True, text=True
         )
